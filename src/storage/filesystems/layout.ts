@@ -23,3 +23,44 @@ export interface Layout {
    */
   usableBytes(deviceBytes: bigint, formattedBytes: bigint): bigint;
 }
+
+export const KiB = 1024n;
+export const MiB = 1024n * KiB;
+export const GiB = 1024n * MiB;
+
+/** The block and sector size of every filesystem. */
+export const BLOCK_BYTES = 4n * KiB;
+
+export function clamp(value: bigint, lowest: bigint, highest: bigint): bigint {
+  if (value < lowest) return lowest;
+  return value > highest ? highest : value;
+}
+
+export function divideRoundingUp(dividend: bigint, divisor: bigint): bigint {
+  return (dividend + divisor - 1n) / divisor;
+}
+
+/** What is left of a device after `overheadBytes`; never negative. */
+export function remainder(deviceBytes: bigint, overheadBytes: bigint): bigint {
+  return clamp(deviceBytes - overheadBytes, 0n, deviceBytes);
+}
+
+/** An unreadable version counts as new: a refused option is better than a feature left on unseen. */
+export function isAtLeast(version: string, major: number, minor: number): boolean {
+  const found = /(\d+)\.(\d+)/.exec(version);
+  if (!found) return true;
+  return Number(found[1]) === major ? Number(found[2]) >= minor : Number(found[1]) > major;
+}
+
+/** Splits the values of a short flag, given as `-x a,b` or `-xa,b`, from the other words. */
+export function takeFlag(words: readonly string[], flag: string): { values: string[]; others: string[] } {
+  const values: string[] = [];
+  const others: string[] = [];
+  const unread = [...words];
+  for (let word = unread.shift(); word !== undefined; word = unread.shift()) {
+    const value = word === flag ? unread.shift() : word.startsWith(flag) ? word.slice(flag.length) : undefined;
+    if (value === undefined) others.push(word);
+    else values.push(...value.split(','));
+  }
+  return { values, others };
+}
