@@ -1,4 +1,5 @@
-import { BLOCK_BYTES, isAtLeast, type Layout, MiB, remainder } from './layout.js';
+import { MiB } from '../../common/bytes.js';
+import { BLOCK_BYTES, isAtLeast, type Layout, remainder } from './layout.js';
 
 /** A node size or a profile, neither of which mixed block groups leave free to choose. */
 const NEEDS_SEPARATE_GROUPS = /^(-[nmd]|--(nodesize|metadata|data)(=|$))/;

@@ -1,4 +1,5 @@
-import { BLOCK_BYTES, clamp, isAtLeast, KiB, type Layout, MiB, remainder, takeFlag } from './layout.js';
+import { KiB, MiB, min } from '../../common/bytes.js';
+import { BLOCK_BYTES, clamp, isAtLeast, type Layout, remainder, takeFlag } from './layout.js';
 
 const GROUP_BYTES = 128n * MiB;
 const INODE_BYTES = 256n;
@@ -59,7 +60,7 @@ export const ext4Layout: Layout = {
   usableBytes(deviceBytes, formattedBytes) {
     // Each step of the real overhead is replaced by a line above it, which keeps the result monotone.
     const groups = (deviceBytes * GROUP_OVERHEAD_BYTES) / GROUP_BYTES + SMALLEST_GROUP_BYTES;
-    const kernelReserve = clamp(deviceBytes / 50n, 0n, 16n * MiB);
+    const kernelReserve = min(deviceBytes / 50n, 16n * MiB);
     const directoriesAndExtents = 256n * KiB + deviceBytes / 1000n;
     return remainder(deviceBytes, journalBytes(formattedBytes) + groups + kernelReserve + directoriesAndExtents);
   },

@@ -1,3 +1,5 @@
+import { KiB, max, min } from '../../common/bytes.js';
+
 /** How one kind of filesystem is laid out on a device, and what that leaves for its user. */
 export interface Layout {
   /** Smallest device that mkfs accepts and the kernel can really use; whole MiB. */
@@ -24,25 +26,16 @@ export interface Layout {
   usableBytes(deviceBytes: bigint, formattedBytes: bigint): bigint;
 }
 
-export const KiB = 1024n;
-export const MiB = 1024n * KiB;
-export const GiB = 1024n * MiB;
-
 /** The block and sector size of every filesystem. */
 export const BLOCK_BYTES = 4n * KiB;
 
 export function clamp(value: bigint, lowest: bigint, highest: bigint): bigint {
-  if (value < lowest) return lowest;
-  return value > highest ? highest : value;
-}
-
-export function divideRoundingUp(dividend: bigint, divisor: bigint): bigint {
-  return (dividend + divisor - 1n) / divisor;
+  return min(max(value, lowest), highest);
 }
 
 /** What is left of a device after `overheadBytes`; never negative. */
 export function remainder(deviceBytes: bigint, overheadBytes: bigint): bigint {
-  return clamp(deviceBytes - overheadBytes, 0n, deviceBytes);
+  return max(deviceBytes - overheadBytes, 0n);
 }
 
 /** An unreadable version counts as new: a refused option is better than a feature left on unseen. */

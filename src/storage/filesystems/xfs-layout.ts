@@ -1,17 +1,12 @@
-import {
-  BLOCK_BYTES,
-  clamp,
-  divideRoundingUp,
-  GiB,
-  isAtLeast,
-  type Layout,
-  MiB,
-  remainder,
-  takeFlag,
-} from './layout.js';
+import { GiB, max, MiB, min, roundDown, roundUp } from '../../common/bytes.js';
+import { BLOCK_BYTES, clamp, isAtLeast, type Layout, remainder, takeFlag } from './layout.js';
 
 /** mkfs.xfs leaves out a last allocation group smaller than this. */
 const SMALLEST_GROUP_BYTES = 16n * MiB;
+const LARGEST_GROUP_BYTES = 512n * GiB;
+
+/** Below this there is one large group and a stub; from here up the groups are alike. */
+const EVEN_GROUPS_FROM_BYTES = 2n * GiB;
 
 /** One sub-option of mkfs.xfs, such as `-m reflink=1`. */
 interface Setting {
@@ -44,28 +39,26 @@ const FIXED_SETTINGS: readonly Setting[] = [
   { flag: '-n', name: 'parent', value: 0, since: [6, 10] },
 ];
 
+/** mkfs.xfs would pick the stub, which is too small for a log. */
+const LOG_IN_FIRST_GROUP: Setting = { flag: '-l', name: 'agnum', value: 0, rivals: ['logdev'] };
+
 function logBytes(formattedBytes: bigint): bigint {
   return clamp(formattedBytes / 2048n, 64n * MiB, 512n * MiB);
 }
 
 /** Growth adds groups of the first size, so a small volume gets the largest that leaves the second which mkfs demands. */
-function groupMebibytes(deviceBytes: bigint): bigint {
-  if (deviceBytes < 2n * GiB) return (deviceBytes - SMALLEST_GROUP_BYTES) / MiB;
-  const groups =
-    deviceBytes > 2048n * GiB ? divideRoundingUp(deviceBytes, 512n * GiB) : clamp(deviceBytes / GiB, 2n, 4n);
-  return divideRoundingUp(deviceBytes, groups * MiB);
+function groupBytes(deviceBytes: bigint): bigint {
+  if (deviceBytes < EVEN_GROUPS_FROM_BYTES) return roundDown(deviceBytes - SMALLEST_GROUP_BYTES, MiB);
+  const groups = max(min(deviceBytes / GiB, 4n), roundUp(deviceBytes, LARGEST_GROUP_BYTES) / LARGEST_GROUP_BYTES);
+  return roundUp(deviceBytes, groups * MiB) / groups;
 }
 
 function settingsFor(deviceBytes: bigint): Setting[] {
   return [
     ...FIXED_SETTINGS,
-    {
-      flag: '-d',
-      name: 'agsize',
-      value: groupMebibytes(deviceBytes) * MiB,
-      rivals: ['agcount', 'concurrency', 'size'],
-    },
-    { flag: '-l', name: 'size', value: (logBytes(deviceBytes) / MiB) * MiB, rivals: ['concurrency'] },
+    { flag: '-d', name: 'agsize', value: groupBytes(deviceBytes), rivals: ['agcount', 'concurrency', 'size'] },
+    { flag: '-l', name: 'size', value: roundDown(logBytes(deviceBytes), MiB), rivals: ['concurrency'] },
+    ...(deviceBytes < EVEN_GROUPS_FROM_BYTES ? [LOG_IN_FIRST_GROUP] : []),
   ];
 }
 
@@ -93,7 +86,7 @@ export const xfsLayout: Layout = {
   usableBytes(deviceBytes, formattedBytes) {
     // The kernel holds back room for full reference-count (0.6 %) and free-inode (0.1 to 0.2 %) trees in every group.
     const groups = (deviceBytes * 85n) / 10_000n;
-    const kernelReserve = clamp(deviceBytes / 20n, 0n, 32n * MiB);
+    const kernelReserve = min(deviceBytes / 20n, 32n * MiB);
     const inodesAndDirectories = 2n * MiB + (deviceBytes * 15n) / 10_000n;
     return remainder(deviceBytes, logBytes(formattedBytes) + groups + kernelReserve + inodesAndDirectories);
   },
