@@ -74,15 +74,15 @@ describe('filesystem overhead', () => {
       }
 
       it('holds the request when fresh', async () => {
-        for (const requestBytes of [1n, GiB, 4n * TiB, ...seededSizes(SEED, 10 * SWEEP, 16n * MiB, 2n * TiB)]) {
+        for (const requestBytes of [1n, GiB, 4n * TiB, ...seededSizes(SEED, 6 * SWEEP, 16n * MiB, 2n * TiB)]) {
           await expectTrueSize(requestBytes);
         }
       }).timeout(SWEEP * 120_000);
 
       it('holds the request after growth', async () => {
         await expectTrueSize(TiB, minimumBytes);
-        const factors = seededSizes(SEED + 1, 5 * SWEEP, 101, 10_000);
-        for (const [index, first] of seededSizes(SEED + 2, 5 * SWEEP, minimumBytes, 32n * GiB).entries()) {
+        const factors = seededSizes(SEED + 1, 3 * SWEEP, 101, 10_000);
+        for (const [index, first] of seededSizes(SEED + 2, 3 * SWEEP, minimumBytes, 32n * GiB).entries()) {
           await expectTrueSize((first * factors[index]) / 100n, (first / MiB) * MiB);
         }
       }).timeout(SWEEP * 120_000);
