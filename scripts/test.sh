@@ -1,0 +1,11 @@
+#!/usr/bin/env bash
+# Runs the quick suites, or mocha with the given arguments, in a mount namespace of their own.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+((EUID == 0)) || { echo "The tests use real loop devices and mounts: run them as root." >&2; exit 1; }
+if ! command -v go >/dev/null; then scripts/apt-install.sh golang-go; fi
+scripts/go-tool.sh sanity csi-sanity descriptor
+
+(($#)) || set -- test/unit test/devices test/behaviour sanity
+exec unshare --mount node_modules/.bin/mocha "$@"

@@ -1,0 +1,87 @@
+import { hostname } from 'node:os';
+import { resolve } from 'node:path';
+import { InvalidArgumentError, Option } from 'commander';
+import { messageOf } from '../common/errors.js';
+import { oneOf } from '../common/nearest.js';
+import { DATA_DIRECTORY } from '../config/schema.js';
+import { parseCount, parseDurationMs } from '../config/values.js';
+
+/** What every command that looks at a node's pools needs. */
+export interface NodeOptions {
+  readonly config?: string;
+  readonly nodeId: string;
+  readonly stateDir: string;
+  readonly kubeletDir: string;
+}
+
+export interface ServeOptions extends NodeOptions {
+  readonly endpoint: string;
+  readonly maxVolumes: number;
+  readonly logLevel: string;
+  readonly grace: number;
+}
+
+/** A flag with its environment variable. An empty value, which templates often leave, means the default. */
+function setting<Value>(
+  flags: string,
+  env: string,
+  about: string,
+  parse: (text: string) => Value,
+  fallback?: string,
+  shown = fallback,
+): Option {
+  const option = new Option(flags, about).env(env).argParser((text: string) => {
+    const given = text.trim() || fallback;
+    try {
+      return given === undefined ? '' : parse(given);
+    } catch (error) {
+      throw new InvalidArgumentError(messageOf(error));
+    }
+  });
+  return fallback === undefined ? option : option.default(parse(fallback), shown);
+}
+
+function parseNodeId(text: string): string {
+  if (Buffer.byteLength(text) > 256) throw new Error('a node id has at most 256 bytes');
+  return text;
+}
+
+export const nodeOptions = (): Option[] => [
+  setting('--config <file>', 'CAIRN_CONFIG', 'the YAML file of pools and stores', String),
+  setting(
+    '--node-id <name>',
+    'CAIRN_NODE_ID',
+    "this node's name in Kubernetes",
+    parseNodeId,
+    hostname(),
+    'the host name',
+  ),
+  setting(
+    '--state-dir <path>',
+    'CAIRN_STATE_DIR',
+    'where to note which disk each pool and store is on',
+    resolve,
+    `${DATA_DIRECTORY}/.state`,
+  ),
+  setting('--kubelet-dir <path>', 'CAIRN_KUBELET_DIR', "the kubelet's directory", resolve, '/var/lib/kubelet'),
+];
+
+export const serveOptions = (): Option[] => [
+  setting('--endpoint <url>', 'CSI_ENDPOINT', 'the socket to serve on', String, 'unix:///run/cairn/csi.sock'),
+  ...nodeOptions(),
+  setting(
+    '--max-volumes <count>',
+    'CAIRN_MAX_VOLUMES',
+    'the most volumes that the scheduler may put on this node; 0 sets no limit',
+    parseCount,
+    '0',
+  ),
+  setting(
+    '--log-level <level>',
+    'CAIRN_LOG_LEVEL',
+    'debug, info, warn or error',
+    (text) => oneOf('it', text, ['debug', 'info', 'warn', 'error']),
+    'info',
+  ),
+  setting('--grace <time>', 'CAIRN_GRACE', 'how long calls may go on after SIGTERM', parseDurationMs, '25s'),
+];

@@ -1,0 +1,45 @@
+import { open, readFile } from 'node:fs/promises';
+import { release } from 'node:os';
+import { Failure, messageOf } from '../common/errors.js';
+import type { Config } from '../config/schema.js';
+import { LOOP_CONTROL } from '../linux/loop-control.js';
+import { requireMkfs } from '../storage/filesystems/format.js';
+
+const CAP_SYS_ADMIN = 21n;
+const OLDEST_KERNEL = { major: 5, minor: 14 };
+
+export async function requirePrivileges(): Promise<void> {
+  const capabilities = /^CapEff:\s*(\w+)/m.exec(await readFile('/proc/self/status', 'utf8'))?.[1] ?? '0';
+  if (process.geteuid?.() === 0 && (BigInt(`0x${capabilities}`) >> CAP_SYS_ADMIN) & 1n) return;
+  throw new Failure('wrong-state', 'mounting takes root with CAP_SYS_ADMIN: use sudo, or a privileged container');
+}
+
+export function requireKernel(): void {
+  const [major = 0, minor = 0] = release()
+    .split('.')
+    .map((part) => parseInt(part, 10));
+  if ((major - OLDEST_KERNEL.major || minor - OLDEST_KERNEL.minor) >= 0) return;
+  throw new Failure(
+    'wrong-state',
+    `Linux ${release()} is too old: ${OLDEST_KERNEL.major}.${OLDEST_KERNEL.minor} or newer is needed`,
+  );
+}
+
+export async function requireLoopDevices(): Promise<void> {
+  try {
+    await (await open(LOOP_CONTROL, 'r+')).close();
+  } catch (error) {
+    throw new Failure(
+      'wrong-state',
+      `loop devices are needed: run "modprobe loop", and give a container the host's /dev (${messageOf(error)})`,
+    );
+  }
+}
+
+/** The driver installs nothing. It stops at once, and says what it lacks. */
+export async function checkRequirements(config: Config): Promise<void> {
+  await requirePrivileges();
+  requireKernel();
+  await requireLoopDevices();
+  for (const { filesystem } of Object.values(config.pools)) await requireMkfs(filesystem);
+}

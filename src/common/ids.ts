@@ -1,0 +1,58 @@
+import { createHash } from 'node:crypto';
+
+export const DRIVER_NAME = 'cairn.csi.local';
+export const TOPOLOGY_KEY = 'topology.cairn.csi.local/node';
+
+const LABEL_VALUE = /^[A-Za-z0-9]([\w.-]{0,61}[A-Za-z0-9])?$/;
+const ID = /^([A-Za-z0-9][\w.-]{0,62})\/(?:(vol-[0-9a-f]{24})|(snap-[0-9a-f]{24})-([0-9a-f]{24}))$/;
+
+/** A key is the part of an id that names a volume or snapshot within a node. It is safe as a file name. */
+export const KEY = /^(vol|snap)-[0-9a-f]{24}$/;
+
+export interface ParsedId {
+  /** The topology value of the node that made it. */
+  readonly node: string;
+  readonly kind: 'volume' | 'snapshot';
+  readonly key: string;
+  /** The volume itself, or the snapshot's source. */
+  readonly volumeKey: string;
+}
+
+export function shortHash(text: string): string {
+  return createHash('sha256').update(text).digest('hex').slice(0, 24);
+}
+
+/** A node's name as a label value: itself where that is legal, or else shortened with a hash. */
+export function topologyValue(nodeId: string): string {
+  if (LABEL_VALUE.test(nodeId)) return nodeId;
+  const readable = nodeId.replace(/[^\w.-]/g, '-').replace(/^[_.-]+/, '');
+  return `${readable.slice(0, 50) || 'node'}-${shortHash(nodeId).slice(0, 12)}`;
+}
+
+export function volumeId(node: string, name: string): string {
+  return `${node}/vol-${shortHash(name)}`;
+}
+
+/** The source is part of the id, so that the id alone finds the snapshot in a store. */
+export function snapshotId(node: string, name: string, sourceVolumeId: string): string {
+  return `${node}/snap-${shortHash(name)}-${sourceVolumeId.slice(-24)}`;
+}
+
+/** Gives `undefined` for an id that Cairn can't have made. */
+export function parseId(id: string): ParsedId | undefined {
+  const [, node, volume, snapshot, source] = ID.exec(id) ?? [];
+  if (node && volume) return { node, kind: 'volume', key: volume, volumeKey: volume };
+  if (node && snapshot && source) return { node, kind: 'snapshot', key: snapshot, volumeKey: `vol-${source}` };
+  return undefined;
+}
+
+/** For ids that are known to be well formed, such as a record's. */
+export function partsOf(id: string): ParsedId {
+  const parsed = parseId(id);
+  if (!parsed) throw new Error(`malformed id ${JSON.stringify(id)}`);
+  return parsed;
+}
+
+export function keyOf(id: string): string {
+  return partsOf(id).key;
+}

@@ -1,0 +1,46 @@
+/** Bytes of a file or device. A number holds offsets exactly up to 8 PiB. */
+export interface ByteRange {
+  readonly offset: number;
+  readonly length: number;
+}
+
+export function totalLength(ranges: readonly ByteRange[]): number {
+  return ranges.reduce((sum, range) => sum + range.length, 0);
+}
+
+/** The same bytes as sorted ranges that neither touch nor overlap, cut to those from `start` to `end`. */
+export function normalize(ranges: readonly ByteRange[], start = 0, end = Infinity): ByteRange[] {
+  const merged: { offset: number; length: number }[] = [];
+  for (const range of ranges.toSorted((a, b) => a.offset - b.offset)) {
+    const from = Math.max(range.offset, start);
+    const to = Math.min(range.offset + range.length, end);
+    if (to <= from) continue;
+    const last = merged.at(-1);
+    if (last && from <= last.offset + last.length) last.length = Math.max(last.length, to - last.offset);
+    else merged.push({ offset: from, length: to - from });
+  }
+  return merged;
+}
+
+/** Cuts ranges at every multiple of `step`. */
+export function* split(ranges: readonly ByteRange[], step: number): Generator<ByteRange> {
+  for (const range of ranges) {
+    const end = range.offset + range.length;
+    for (let offset = range.offset; offset < end;) {
+      const length = Math.min(end - offset, step - (offset % step));
+      yield { offset, length };
+      offset += length;
+    }
+  }
+}
+
+/** The bytes below `end` that are in none of the ranges. */
+export function gaps(ranges: readonly ByteRange[], end: number): ByteRange[] {
+  const found: ByteRange[] = [];
+  let offset = 0;
+  for (const range of [...normalize(ranges, 0, end), { offset: end, length: 0 }]) {
+    if (range.offset > offset) found.push({ offset, length: range.offset - offset });
+    offset = range.offset + range.length;
+  }
+  return found;
+}

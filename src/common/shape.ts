@@ -1,0 +1,53 @@
+import * as z from 'zod';
+
+export const FILESYSTEM_TYPES = ['ext4', 'xfs', 'btrfs'] as const;
+export type FilesystemType = (typeof FILESYSTEM_TYPES)[number];
+
+/** Stored as a string of digits, which every JSON reader keeps exact. */
+export const storedBytes = z
+  .string()
+  .regex(/^[1-9]\d{0,15}$/)
+  .transform(BigInt);
+
+/** All that a copy of a volume must know about the original. Records and uploaded manifests both hold one. */
+export const shapeSchema = z.object({
+  /** The size of the device. */
+  bytes: storedBytes,
+  /** What the claim asked for, before padding. */
+  requestedBytes: storedBytes,
+  sectorBytes: z.literal([512, 1024, 2048, 4096]),
+  /** Absent for a raw block volume. */
+  filesystem: z
+    .object({
+      type: z.enum(FILESYSTEM_TYPES),
+      /** The device's size at mkfs, which fixed the filesystem's geometry. */
+      formattedBytes: storedBytes,
+      /** Less than `bytes` while an expansion is unfinished. */
+      grownBytes: storedBytes,
+      /** The share of the device that the class's mkfsOptions cost beyond the standard layout. */
+      extraOverhead: z.number().min(0).max(0.95),
+    })
+    .optional(),
+});
+
+export type Shape = z.output<typeof shapeSchema>;
+export type FilesystemShape = NonNullable<Shape['filesystem']>;
+
+/** The Kubernetes object that a volume or snapshot was made for. */
+export const ownerSchema = z.object({ namespace: z.string().max(253), name: z.string().max(253) });
+export type Owner = z.output<typeof ownerSchema>;
+
+export function toJson(value: unknown): string {
+  return JSON.stringify(value, (_, field: unknown) => (typeof field === 'bigint' ? field.toString() : field));
+}
+
+/** Reads a versioned JSON document. The error says in one line what is wrong with it. */
+export function parseStored<Schema extends z.ZodType>(schema: Schema, text: string): z.output<Schema> {
+  const document: unknown = JSON.parse(text);
+  const result = schema.safeParse(document);
+  if (result.success) return result.data;
+  const version = z.object({ version: z.number().gt(1) }).safeParse(document).data?.version;
+  if (version) throw new Error(`its format version ${version} needs a newer Cairn`);
+  const [issue] = result.error.issues;
+  throw new Error(`${issue?.path.join('.') ?? ''}: ${issue?.message ?? 'invalid'}`);
+}

@@ -1,0 +1,36 @@
+import { open } from 'node:fs/promises';
+import { formatBytes } from './bytes.js';
+import { Failure, messageOf } from './errors.js';
+
+/** Reads text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark, and with any line ends. */
+export async function readTextFile(path: string, largestBytes: number): Promise<string> {
+  const bytes = await readUpTo(path, largestBytes + 1).catch((error: unknown) => {
+    throw new Failure('invalid', `${path} can't be read: ${messageOf(error)}`);
+  });
+  if (bytes.length > largestBytes) throw new Failure('invalid', `${path} is larger than ${formatBytes(largestBytes)}`);
+  const text = new TextDecoder(encodingOf(bytes)).decode(bytes).replace(/\r+\n?/g, '\n');
+  const bad = text.search(/[\0\uFFFD]/);
+  if (bad < 0) return text;
+  throw new Failure(
+    'invalid',
+    `${path}:${text.slice(0, bad).split('\n').length}: this is not UTF-8 text: save the file as UTF-8`,
+  );
+}
+
+function encodingOf([first, second]: Buffer): string {
+  if ((first === 0xff && second === 0xfe) || (first && second === 0)) return 'utf-16le';
+  return (first === 0xfe && second === 0xff) || (first === 0 && second) ? 'utf-16be' : 'utf-8';
+}
+
+/** Goes by what arrives and not by the file's size, which pipes and devices don't have. */
+async function readUpTo(path: string, limit: number): Promise<Buffer> {
+  await using file = await open(path, 'r');
+  const buffer = Buffer.allocUnsafe(limit);
+  let length = 0;
+  while (length < limit) {
+    const { bytesRead } = await file.read(buffer, length, limit - length);
+    if (bytesRead === 0) break;
+    length += bytesRead;
+  }
+  return buffer.subarray(0, length);
+}

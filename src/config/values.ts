@@ -1,0 +1,68 @@
+import { isAbsolute, resolve } from 'node:path';
+import * as z from 'zod';
+import { messageOf, quote } from '../common/errors.js';
+import { oneOf, unknownName } from '../common/nearest.js';
+import { parseQuantity } from '../common/quantity.js';
+import type { Reserve } from '../storage/loop/reserve.js';
+
+/** Every scalar arrives as text, so `2` and `"2"` are the same. `parse` throws to refuse one. */
+export function value<Output>(parse: (text: string) => Output): z.ZodType<Output, string> {
+  const error = ({ input }: { input: unknown }): string =>
+    input === undefined ? 'is required' : 'must be a single value';
+  return z.string({ error }).transform((text, context) => {
+    try {
+      return parse(text.trim());
+    } catch (refusal) {
+      context.addIssue(messageOf(refusal));
+      return z.NEVER;
+    }
+  });
+}
+
+/** A mapping whose unknown keys are errors that name the nearest known one. */
+export function section<Shape extends z.ZodRawShape>(shape: Shape): z.ZodObject<Shape, z.core.$strict> {
+  return z.strictObject(shape, {
+    error: (issue) =>
+      issue.code === 'unrecognized_keys'
+        ? unknownName('key', issue.keys[0] ?? '', Object.keys(shape))
+        : 'must be a mapping of keys to values',
+  });
+}
+
+export const word = <Word extends string>(words: readonly Word[]): z.ZodType<Word, string> =>
+  value((text) => oneOf('it', text, words));
+
+export const quantity = value(parseQuantity);
+
+export const absolutePath = value((text) => {
+  if (!isAbsolute(text) || text.includes('\0')) throw new Error(`${quote(text)} must be an absolute path`);
+  return resolve(text);
+});
+
+export const reserve = value((text): Reserve => {
+  const percent = /^(\d+(?:\.\d+)?)\s*%$/.exec(text)?.[1];
+  if (percent !== undefined) {
+    if (Number(percent) >= 100) throw new Error('a percentage must be below 100');
+    return { percent: Number(percent) };
+  }
+  const bytes = parseQuantity(text);
+  if (bytes === 0n || bytes >= 4096n) return { bytes };
+  throw new Error(`${quote(text)} is ambiguous: add % or a unit, such as Gi`);
+});
+
+export const ratio = value((text) => {
+  if (/^\d{1,6}(\.\d+)?$/.test(text) && Number(text) >= 1) return Number(text);
+  throw new Error(`${quote(text)} must be a number of at least 1, such as 1.5`);
+});
+
+export function parseCount(text: string): number {
+  if (/^\d{1,9}$/.test(text)) return Number(text);
+  throw new Error(`${quote(text)} must be a whole number`);
+}
+
+export function parseDurationMs(text: string): number {
+  const [, amount, unit = ''] = /^(\d{1,6}(?:\.\d+)?)\s*(ms|s|m|h)$/.exec(text.toLowerCase()) ?? [];
+  const ms = Math.ceil(Number(amount) * ({ ms: 1, s: 1000, m: 60_000, h: 3_600_000 }[unit] ?? NaN));
+  if (ms > 0 && ms <= 86_400_000) return ms;
+  throw new Error(`${quote(text)} must be a time of up to a day, with its unit, such as 30s or 2m`);
+}

@@ -1,0 +1,32 @@
+import type { Handlers } from '../common/service.js';
+import { ControllerServiceCapability_RPC_Type as Capability, type ControllerDefinition } from '../generated/csi.js';
+import type { Storage } from '../storage/storage.js';
+import { capacityHandlers } from './capacity.js';
+import { healthHandlers } from './health.js';
+import { snapshotHandlers } from './snapshots.js';
+import { volumeHandlers } from './volumes.js';
+
+// EXPAND_VOLUME is left out: the resizer has no per-node mode, and without it leaves the whole job to the kubelet.
+const CAPABILITIES = [
+  Capability.CREATE_DELETE_VOLUME,
+  Capability.LIST_VOLUMES,
+  Capability.GET_VOLUME,
+  Capability.CLONE_VOLUME,
+  Capability.GET_CAPACITY,
+  Capability.CREATE_DELETE_SNAPSHOT,
+  Capability.LIST_SNAPSHOTS,
+  Capability.GET_SNAPSHOT,
+  Capability.SINGLE_NODE_MULTI_WRITER,
+  Capability.GET_VOLUME_HEALTH,
+  Capability.LIST_VOLUME_HEALTH,
+];
+
+export function controllerService(storage: Storage): Handlers<ControllerDefinition> {
+  return {
+    controllerGetCapabilities: () => ({ capabilities: CAPABILITIES.map((type) => ({ rpc: { type } })) }),
+    ...volumeHandlers(storage),
+    ...snapshotHandlers(storage),
+    ...capacityHandlers(storage),
+    ...healthHandlers(storage),
+  };
+}

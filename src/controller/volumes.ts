@@ -1,0 +1,105 @@
+import { Failure, isFailure } from '../common/errors.js';
+import { parseId } from '../common/ids.js';
+import type { Handlers } from '../common/service.js';
+import type * as csi from '../generated/csi.js';
+import { parseMountFlags } from '../linux/mount-flags.js';
+import { accessFrom, filesystemFrom, requireComplete } from '../requests/capabilities.js';
+import { nameFrom, required, sizeFrom } from '../requests/fields.js';
+import { FILESYSTEM_PARAMETER, ownerFrom, volumeClassFrom } from '../requests/parameters.js';
+import { allowsNode, topologyOf } from '../requests/topology.js';
+import type { Shelved } from '../storage/catalog.js';
+import { createVolume } from '../storage/create-volume.js';
+import { deleteVolume } from '../storage/delete-volume.js';
+import type { Volume } from '../storage/records.js';
+import type { SourceName } from '../storage/source.js';
+import type { Storage } from '../storage/storage.js';
+import { accessMismatch, classMismatch } from '../storage/volume-class.js';
+import { page } from './paging.js';
+
+export function volumeHandlers(storage: Storage): Handlers<csi.ControllerDefinition> {
+  return {
+    async createVolume(request) {
+      const name = nameFrom(request.name);
+      required('volume_capabilities', request.volumeCapabilities).forEach(requireComplete);
+      refuseMutable(request.mutableParameters);
+      const volume = await createVolume(storage, {
+        name,
+        size: sizeFrom(request.capacityRange),
+        access: accessFrom(request.volumeCapabilities, filesystemFrom(request.parameters[FILESYSTEM_PARAMETER])),
+        class: volumeClassFrom(request.parameters),
+        allowedHere: allowsNode(request.accessibilityRequirements, storage.node),
+        source: sourceFrom(request.volumeContentSource),
+        owner: ownerFrom(request.parameters, 'pvc'),
+      });
+      return { volume: volumeReply(volume, storage.node) };
+    },
+
+    async deleteVolume({ volumeId }) {
+      await deleteVolume(storage, required('volume_id', volumeId));
+      return {};
+    },
+
+    async validateVolumeCapabilities(request) {
+      const { volumeId, volumeCapabilities, parameters, volumeContext } = request;
+      required('volume_id', volumeId);
+      required('volume_capabilities', volumeCapabilities).forEach(requireComplete);
+      const message = objection(await storage.catalog.get('volume', volumeId), request);
+      return message ? { message } : { confirmed: { volumeCapabilities, parameters, volumeContext } };
+    },
+
+    async listVolumes(request) {
+      const { entries, nextToken } = page(await storage.catalog.list('volume'), request);
+      return { entries: entries.map((volume) => ({ volume: volumeReply(volume, storage.node) })), nextToken };
+    },
+
+    async controllerGetVolume({ volumeId }) {
+      const { item } = await storage.catalog.get('volume', required('volume_id', volumeId));
+      return { volume: volumeReply(item, storage.node), status: {} };
+    },
+  };
+}
+
+function volumeReply({ id, shape, sourceId }: Volume, node: string): csi.DeepPartial<csi.Volume> {
+  const isClone = sourceId !== undefined && parseId(sourceId)?.kind === 'volume';
+  // The provisioner deletes a restored volume whose reply doesn't name its source.
+  const source = isClone ? { volume: { volumeId: sourceId } } : { snapshot: { snapshotId: sourceId } };
+  return {
+    volumeId: id,
+    capacityBytes: shape.bytes,
+    contentSource: sourceId === undefined ? undefined : source,
+    accessibleTopology: [topologyOf(node)],
+  };
+}
+
+function sourceFrom(source: csi.VolumeContentSource | undefined): SourceName | undefined {
+  if (!source) return undefined;
+  if (source.snapshot)
+    return { kind: 'snapshot', id: required("the source's snapshot_id", source.snapshot.snapshotId) };
+  return { kind: 'volume', id: required("the source's volume_id or snapshot_id", source.volume?.volumeId) };
+}
+
+function refuseMutable(parameters: Readonly<Record<string, string>>): void {
+  if (Object.keys(parameters).length === 0) return;
+  throw new Failure('invalid', 'volumes have no mutable parameters: leave out the VolumeAttributesClass');
+}
+
+/** Why the volume doesn't suit the request. Here that is an answer, and no error. */
+function objection(
+  { item, shelf }: Shelved<Volume>,
+  request: csi.ValidateVolumeCapabilitiesRequest,
+): string | undefined {
+  try {
+    refuseMutable(request.mutableParameters);
+    for (const { mount } of request.volumeCapabilities) parseMountFlags(mount?.mountFlags ?? []);
+    const wanted = volumeClassFrom(request.parameters);
+    if (wanted.pool !== undefined && wanted.pool !== shelf.name) return `it is in pool ${shelf.name}`;
+    const hasClass = Object.keys(request.parameters).length > 0;
+    return (
+      accessMismatch(item, accessFrom(request.volumeCapabilities)) ??
+      (hasClass ? classMismatch(item, shelf.pool, wanted) : undefined)
+    );
+  } catch (error) {
+    if (isFailure(error, 'invalid')) return error.message;
+    throw error;
+  }
+}

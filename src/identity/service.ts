@@ -1,0 +1,33 @@
+import { DRIVER_NAME } from '../common/ids.js';
+import type { Handlers } from '../common/service.js';
+import {
+  PluginCapability_Service_Type as Service,
+  PluginCapability_VolumeExpansion_Type as Expansion,
+  type IdentityDefinition,
+} from '../generated/csi.js';
+import type { Storage } from '../storage/storage.js';
+
+const SERVICES = [
+  Service.CONTROLLER_SERVICE,
+  Service.VOLUME_ACCESSIBILITY_CONSTRAINTS,
+  Service.SNAPSHOT_ACCESSIBILITY_CONSTRAINTS,
+];
+
+export function identityService(storage: Storage, version: string): Handlers<IdentityDefinition> {
+  return {
+    getPluginInfo: () => ({ name: DRIVER_NAME, vendorVersion: version }),
+
+    getPluginCapabilities: () => ({
+      capabilities: [
+        ...SERVICES.map((type) => ({ service: { type } })),
+        { volumeExpansion: { type: Expansion.ONLINE } },
+      ],
+    }),
+
+    // Not an error when no pool is there: a restart would not bring a disk back, and the sidecars wait on "false".
+    async probe() {
+      const troubles = await Promise.all(storage.catalog.shelves.map((shelf) => shelf.trouble()));
+      return { ready: troubles.includes(undefined) };
+    },
+  };
+}

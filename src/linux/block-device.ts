@@ -1,0 +1,62 @@
+import { constants, open, readFile, readlink, stat } from 'node:fs/promises';
+import { basename } from 'node:path';
+import { hasCode } from '../common/errors.js';
+
+export interface BlockDevice {
+  readonly path: string;
+  /** `major:minor`. Devices are compared by this, never by path. */
+  readonly number: string;
+  /** The kernel's name for it, such as `loop3` or `dm-2`. */
+  readonly name: string;
+}
+
+/** Splits a `dev_t` as glibc packs it. */
+export function deviceNumber(packed: bigint): string {
+  return `${(packed >> 8n) & 0xfffn}:${(packed & 0xffn) | ((packed >> 12n) & 0xfff00n)}`;
+}
+
+/** The number of the block device at `path`, or `undefined` if there is something else or nothing. */
+export async function deviceNumberAt(path: string): Promise<string | undefined> {
+  const stats = await stat(path, { bigint: true }).catch(() => undefined);
+  return stats?.isBlockDevice() ? deviceNumber(stats.rdev) : undefined;
+}
+
+export async function blockDeviceAt(path: string): Promise<BlockDevice> {
+  const number = await deviceNumberAt(path);
+  if (!number) throw new Error(`${path} is not a block device`);
+  return { path, number, name: basename(await readlink(`/sys/dev/block/${number}`)) };
+}
+
+export function attributePath(device: BlockDevice, attribute: string): string {
+  return `/sys/dev/block/${device.number}/${attribute}`;
+}
+
+export async function readAttribute(device: BlockDevice, attribute: string): Promise<string> {
+  return (await readFile(attributePath(device, attribute), 'utf8')).trim();
+}
+
+export async function deviceBytes(device: BlockDevice): Promise<bigint> {
+  return BigInt(await readAttribute(device, 'size')) * 512n;
+}
+
+/** Whether a filesystem has the device mounted, in any mount namespace. */
+export async function isClaimed(device: BlockDevice): Promise<boolean> {
+  try {
+    await (await open(device.path, constants.O_RDONLY | constants.O_EXCL)).close();
+    return false;
+  } catch (error) {
+    if (hasCode(error, 'EBUSY')) return true;
+    throw error;
+  }
+}
+
+/** Sectors written and discarded so far; `undefined` while a write is under way, or if the kernel isn't counting. */
+export async function sectorsChanged(device: BlockDevice): Promise<bigint | undefined> {
+  const numbers = async (attribute: string): Promise<bigint[]> =>
+    (await readAttribute(device, attribute)).split(/\s+/).map(BigInt);
+  const [counting] = await numbers('queue/iostats');
+  // In this order, a write that ends between the two reads shows in the second.
+  const [, writing] = await numbers('inflight');
+  const counters = await numbers('stat');
+  return counting && writing === 0n ? (counters[6] ?? 0n) + (counters[13] ?? 0n) : undefined;
+}

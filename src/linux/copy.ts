@@ -1,0 +1,52 @@
+import { constants, open, type FileHandle } from 'node:fs/promises';
+import { Failure, ignoring } from '../common/errors.js';
+import { inParallel } from '../common/in-parallel.js';
+import { split, type ByteRange } from '../common/ranges.js';
+import { alignedBuffer } from './libc.js';
+
+const PIECE_BYTES = 1 << 20;
+const LANES = 4;
+const ZEROS = Buffer.alloc(1 << 16);
+
+/** Opens past the page cache where the filesystem allows, so that bulk I/O evicts nothing and is never stale. */
+export async function openDirect(path: string, flags: number = constants.O_RDONLY): Promise<FileHandle> {
+  return (await open(path, flags | constants.O_DIRECT).catch(ignoring('EINVAL'))) ?? open(path, flags);
+}
+
+export function isAllZeros(data: Buffer): boolean {
+  for (let at = 0; at < data.length; at += ZEROS.length) {
+    const length = Math.min(ZEROS.length, data.length - at);
+    if (data.compare(ZEROS, 0, length, at, at + length) !== 0) return false;
+  }
+  return true;
+}
+
+export async function readFully(file: FileHandle, into: Buffer, offset: number): Promise<void> {
+  for (let done = 0; done < into.length;) {
+    const { bytesRead } = await file.read(into, done, into.length - done, offset + done);
+    if (bytesRead === 0) throw new Failure('data-loss', `the data ends early, at byte ${offset + done}`);
+    done += bytesRead;
+  }
+}
+
+export async function writeFully(file: FileHandle, data: Buffer, offset: number): Promise<void> {
+  for (let done = 0; done < data.length;) {
+    done += (await file.write(data, done, data.length - done, offset + done)).bytesWritten;
+  }
+}
+
+/** Copies page-aligned ranges into a target that reads as zeros. The caller flushes the target. */
+export async function copyRanges(
+  source: FileHandle,
+  target: FileHandle,
+  ranges: readonly ByteRange[],
+  signal?: AbortSignal,
+): Promise<void> {
+  const buffers: Buffer[] = [];
+  await inParallel(split(ranges, PIECE_BYTES), LANES, async ({ offset, length }, lane) => {
+    signal?.throwIfAborted();
+    const piece = (buffers[lane] ??= alignedBuffer(PIECE_BYTES)).subarray(0, length);
+    await readFully(source, piece, offset);
+    if (!isAllZeros(piece)) await writeFully(target, piece, offset);
+  });
+}

@@ -1,0 +1,74 @@
+import { open, rename, type FileHandle } from 'node:fs/promises';
+import { dirname } from 'node:path';
+import { ignoring } from '../common/errors.js';
+import { gaps } from '../common/ranges.js';
+import { extentsOf } from './extents.js';
+import { bind, ioctl } from './libc.js';
+
+const fallocate = bind('fallocate', 'int', ['int', 'int', 'int64_t', 'int64_t']);
+const flock = bind('flock', 'int', ['int', 'int']);
+const fcntl = bind('fcntl', 'int', ['int', 'int', 'long']);
+
+const KEEP_SIZE = 1;
+const PUNCH_HOLE = 2;
+const FICLONE = 0x40049409;
+const LOCK_EXCLUSIVE_NOW = 2 | 4;
+const F_SETSIG = 10;
+const F_SETLEASE = 1024;
+const F_WRLCK = 1;
+const F_UNLCK = 2;
+const SIGURG = 23;
+
+/** Has the filesystem hold blocks for the first `bytes` of a file. Its data and its size stay as they are. */
+export async function holdBlocks(file: FileHandle, bytes: bigint): Promise<void> {
+  // Only the holes: XFS wants free space for the whole range that it is given, allocated or not.
+  for (const hole of gaps(await extentsOf(file, false), Number(bytes))) {
+    await fallocate(file.fd, KEEP_SIZE, hole.offset, hole.length);
+  }
+}
+
+export async function punchHole(file: FileHandle, offset: bigint, bytes: bigint): Promise<void> {
+  await fallocate(file.fd, KEEP_SIZE | PUNCH_HOLE, offset, bytes);
+}
+
+/** Makes `target` share all of `source`'s blocks, in one step that no write can fall into. */
+export async function reflink(source: FileHandle, target: FileHandle): Promise<void> {
+  await ioctl(target.fd, FICLONE, source.fd);
+}
+
+/** The lock lasts until the handle closes or the process dies. */
+export async function tryLock(file: FileHandle): Promise<boolean> {
+  return (await flock(file.fd, LOCK_EXCLUSIVE_NOW).catch(ignoring('EAGAIN'))) !== undefined;
+}
+
+/** True only if no process or loop device has the file open: the kernel grants a write lease to a sole opener. */
+export async function isSoleOpener(file: FileHandle): Promise<boolean> {
+  try {
+    // The default signal for a broken lease would end the process.
+    await fcntl(file.fd, F_SETSIG, SIGURG);
+    await fcntl(file.fd, F_SETLEASE, F_WRLCK);
+    await fcntl(file.fd, F_SETLEASE, F_UNLCK);
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+/** Flushes a file or, for a directory, the names in it. */
+export async function syncPath(path: string): Promise<void> {
+  await using handle = await open(path, 'r');
+  await handle.sync();
+}
+
+export async function writeAndSync(path: string, content: string | Buffer): Promise<void> {
+  await using file = await open(path, 'w', 0o600);
+  await file.writeFile(content);
+  await file.sync();
+}
+
+/** After a crash the file has either its old content or the new. */
+export async function replaceFile(path: string, content: string | Buffer): Promise<void> {
+  await writeAndSync(`${path}.new`, content);
+  await rename(`${path}.new`, path);
+  await syncPath(dirname(path));
+}

@@ -1,0 +1,50 @@
+import { constants } from 'node:os';
+import koffi from 'koffi';
+
+koffi.config({ max_async_calls: 4096 });
+const libc = koffi.load('libc.so.6');
+const strerror = libc.func('const char *strerror(int)') as (errno: number) => string;
+
+type Argument = number | bigint | string | Buffer | null;
+export type SystemCall = (...args: Argument[]) => Promise<number>;
+
+/** Wraps a libc function. It runs off the main thread, and fails with an errno `code` as Node's own calls do. */
+export function bind(name: string, result: string, parameters: string[], label = name): SystemCall {
+  const native = libc.func(name, result, parameters);
+  return (...args) =>
+    new Promise((resolve, reject) => {
+      native.async(...args, (error: Error | null, value: number | bigint) => {
+        // Naming `args` here keeps buffers from being collected while the call still uses them.
+        args.length = 0;
+        if (error) reject(error);
+        else if (value < 0) reject(systemError(label, koffi.errno()));
+        else resolve(Number(value));
+      });
+    });
+}
+
+/** For system calls that older C libraries don't wrap. Numbers from 424 up are the same on every architecture. */
+export function bindByNumber(name: string, number: number, parameters: string[]): SystemCall {
+  const call = bind('syscall', 'long', ['long', ...parameters], name);
+  return (...args) => call(number, ...args);
+}
+
+const ioctlWithBuffer = bind('ioctl', 'int', ['int', 'unsigned long', 'void *']);
+const ioctlWithNumber = bind('ioctl', 'int', ['int', 'unsigned long', 'long']);
+
+export function ioctl(fd: number, request: number, argument: Buffer | number = 0): Promise<number> {
+  return (typeof argument === 'number' ? ioctlWithNumber : ioctlWithBuffer)(fd, request, argument);
+}
+
+/** Direct I/O needs memory that starts on a page. */
+export function alignedBuffer(length: number): Buffer {
+  const page = 4096;
+  const padded = Buffer.allocUnsafeSlow(length + page);
+  const start = page - Number(koffi.address(padded) % BigInt(page));
+  return padded.subarray(start, start + length);
+}
+
+function systemError(syscall: string, errno: number): Error {
+  const code = Object.entries(constants.errno).find(([, value]) => value === errno)?.[0] ?? `errno ${errno}`;
+  return Object.assign(new Error(`${syscall}: ${strerror(errno)} (${code})`), { code, syscall });
+}

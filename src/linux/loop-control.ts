@@ -1,0 +1,103 @@
+import { open, readdir, readFile, type FileHandle } from 'node:fs/promises';
+import { ignoring } from '../common/errors.js';
+import { ioctl } from './libc.js';
+
+export const LOOP_CONTROL = '/dev/loop-control';
+
+const LOOP_CLR_FD = 0x4c01;
+const LOOP_SET_STATUS64 = 0x4c04;
+const LOOP_GET_STATUS64 = 0x4c05;
+const LOOP_SET_CAPACITY = 0x4c07;
+const LOOP_CONFIGURE = 0x4c0a;
+const LOOP_CTL_ADD = 0x4c80;
+const LOOP_CTL_REMOVE = 0x4c81;
+
+const READ_ONLY = 1;
+const AUTOCLEAR = 4;
+const DIRECT_IO = 16;
+
+// struct loop_info64, which struct loop_config holds from its byte 8.
+const INFO = { bytes: 232, device: 0, inode: 8, flags: 52, name: 56, nameBytes: 64 };
+const CONFIG = { bytes: 304, fd: 0, sectorBytes: 4, info: 8 };
+
+export interface LoopSettings {
+  /** Kept by the kernel with the device, in the field meant for a file name. */
+  readonly label: string;
+  readonly sectorBytes: number;
+  readonly readOnly?: boolean;
+  /** Detach when the last user closes the device. */
+  readonly autoclear?: boolean;
+}
+
+export interface LoopStatus {
+  readonly label: string;
+  readonly backing: { readonly dev: bigint; readonly ino: bigint };
+  readonly autoclear: boolean;
+}
+
+export const loopPath = (index: number): string => `/dev/loop${index}`;
+
+/** The index of every loop device on the machine. */
+export async function loopIndexes(): Promise<number[]> {
+  return (await readdir('/sys/block')).filter((name) => /^loop\d+$/.test(name)).map((name) => Number(name.slice(4)));
+}
+
+export async function isBound(index: number): Promise<boolean> {
+  return (await readFile(`/sys/block/loop${index}/loop/offset`).catch(ignoring('ENOENT', 'ENODEV'))) !== undefined;
+}
+
+/** False if the index is taken. */
+export async function addDevice(index: number): Promise<boolean> {
+  await using control = await open(LOOP_CONTROL, 'r+');
+  return (await ioctl(control.fd, LOOP_CTL_ADD, index).catch(ignoring('EEXIST'))) !== undefined;
+}
+
+/** The kernel refuses while the device is bound or open; that gives false. */
+export async function removeDevice(index: number): Promise<boolean> {
+  await using control = await open(LOOP_CONTROL, 'r+');
+  const removal = ioctl(control.fd, LOOP_CTL_REMOVE, index).catch(ignoring('ENODEV'));
+  return (await removal.then(() => true, ignoring('EBUSY'))) ?? false;
+}
+
+/** Gives `undefined` if the device is gone or going. */
+export function openDevice(index: number, flags: 'r' | 'r+' = 'r'): Promise<FileHandle | undefined> {
+  return open(loopPath(index), flags).catch(ignoring('ENOENT', 'ENXIO', 'ENODEV'));
+}
+
+/** Binds a file, with direct I/O where its filesystem has that. False if someone else got the device first. */
+export async function bindFile(device: FileHandle, backing: FileHandle, settings: LoopSettings): Promise<boolean> {
+  const config = Buffer.alloc(CONFIG.bytes);
+  const flags = DIRECT_IO | (settings.readOnly ? READ_ONLY : 0) | (settings.autoclear ? AUTOCLEAR : 0);
+  config.writeUInt32LE(backing.fd, CONFIG.fd);
+  config.writeUInt32LE(settings.sectorBytes, CONFIG.sectorBytes);
+  config.writeUInt32LE(flags, CONFIG.info + INFO.flags);
+  config.write(settings.label, CONFIG.info + INFO.name, INFO.nameBytes - 1);
+  return (await ioctl(device.fd, LOOP_CONFIGURE, config).catch(ignoring('EBUSY'))) !== undefined;
+}
+
+/** Gives `undefined` for a device that is not bound. */
+export async function statusOf(device: FileHandle): Promise<LoopStatus | undefined> {
+  const info = Buffer.alloc(INFO.bytes);
+  if ((await ioctl(device.fd, LOOP_GET_STATUS64, info).catch(ignoring('ENXIO'))) === undefined) return undefined;
+  return {
+    label: info.toString('latin1', INFO.name, info.indexOf(0, INFO.name)),
+    backing: { dev: info.readBigUInt64LE(INFO.device), ino: info.readBigUInt64LE(INFO.inode) },
+    autoclear: Boolean(info.readUInt32LE(INFO.flags) & AUTOCLEAR),
+  };
+}
+
+/** Takes effect when the last user closes the device. */
+export async function unbind(device: FileHandle): Promise<void> {
+  await ioctl(device.fd, LOOP_CLR_FD).catch(ignoring('ENXIO'));
+}
+
+export async function cancelUnbind(device: FileHandle): Promise<void> {
+  const info = Buffer.alloc(INFO.bytes);
+  await ioctl(device.fd, LOOP_GET_STATUS64, info);
+  info.writeUInt32LE(info.readUInt32LE(INFO.flags) & ~AUTOCLEAR, INFO.flags);
+  await ioctl(device.fd, LOOP_SET_STATUS64, info);
+}
+
+export async function rereadSize(device: FileHandle): Promise<void> {
+  await ioctl(device.fd, LOOP_SET_CAPACITY);
+}

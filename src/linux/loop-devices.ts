@@ -1,0 +1,178 @@
+import { open, writeFile, type FileHandle } from 'node:fs/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Failure } from '../common/errors.js';
+import { inParallel } from '../common/in-parallel.js';
+import { Undo } from '../common/undo.js';
+import { attributePath, deviceNumber, readAttribute, type BlockDevice } from './block-device.js';
+import { isSoleOpener } from './files.js';
+import * as loop from './loop-control.js';
+import { LoopSpares } from './loop-spares.js';
+
+export interface LoopDevice extends BlockDevice, loop.LoopStatus {
+  readonly index: number;
+}
+
+export interface Attachment extends loop.LoopSettings {
+  /** A discard punches a hole in the backing file. */
+  readonly discards: boolean;
+}
+
+const LABEL_PREFIX = 'cairn:';
+const ATTACH_TRIES = 20;
+
+/** The driver's loop devices, each known by a label. The map is only a hint: every answer is checked in the kernel. */
+class LoopDevices {
+  private readonly hints = new Map<string, { index: number; discards?: boolean }>();
+  private readonly spares = new LoopSpares();
+
+  /** Learns what an earlier run left attached. */
+  async rescan(): Promise<void> {
+    for (const { label, index } of await allBound()) {
+      if (label.startsWith(LABEL_PREFIX)) this.hints.set(label.slice(LABEL_PREFIX.length), { index });
+    }
+  }
+
+  /** Removes the unbound devices that a killed run had added. */
+  async sweep(): Promise<void> {
+    for (const index of await loop.loopIndexes()) if (!(await loop.isBound(index))) this.spares.release(index);
+  }
+
+  async find(label: string): Promise<LoopDevice | undefined> {
+    await using found = await this.open(label);
+    return found?.device;
+  }
+
+  /** Attaches `path`, or returns the device that already has the label. */
+  async attach(path: string, attachment: Attachment): Promise<LoopDevice> {
+    await using opened = (await this.open(attachment.label)) ?? (await this.attachAnew(path, attachment));
+    if (opened.device.autoclear) await loop.cancelUnbind(opened.handle);
+    await using undo = new Undo();
+    if (opened.isNew) undo.add(() => loop.unbind(opened.handle));
+    if (!attachment.discards) await refuseDiscards(opened.device);
+    undo.keep();
+    return opened.device;
+  }
+
+  /** Attaches `path` while `work` runs. The kernel detaches it even if the driver is killed. */
+  async borrow<Result>(path: string, work: (device: LoopDevice) => Promise<Result>): Promise<Result> {
+    const label = `borrowed-${crypto.randomUUID()}`;
+    await using undo = new Undo();
+    undo.add(() => this.detach(label, 5000));
+    await using opened = await this.attachAnew(path, { label, sectorBytes: 4096, discards: false, autoclear: true });
+    await refuseDiscards(opened.device);
+    return await work(opened.device);
+  }
+
+  /** False if something still has the device open after `patienceMs`. It then goes when that closes it. */
+  async detach(label: string, patienceMs: number): Promise<boolean> {
+    const hint = this.hints.get(label);
+    {
+      await using found = await this.open(label);
+      if (!found || !hint) return true;
+      await loop.unbind(found.handle);
+    }
+    const deadline = performance.now() + patienceMs;
+    // udev, for one, opens new devices for a moment.
+    while ((await loop.isBound(hint.index)) && (await this.find(label))) {
+      if (performance.now() >= deadline) return false;
+      await sleep(5);
+    }
+    this.forget(label, hint);
+    return true;
+  }
+
+  /** Has the device take on its backing file's new size. */
+  async resize(label: string): Promise<void> {
+    await using found = await this.open(label);
+    if (found) await loop.rereadSize(found.handle);
+  }
+
+  /** Every loop device that the file backs, whoever attached it. */
+  async backedBy(path: string): Promise<LoopDevice[]> {
+    await using file = await open(path, 'r');
+    if (await isSoleOpener(file)) return [];
+    const { dev, ino } = await file.stat({ bigint: true });
+    return (await allBound()).filter(({ backing }) => backing.dev === dev && backing.ino === ino);
+  }
+
+  close(): Promise<void> {
+    return this.spares.removeAll();
+  }
+
+  private async open(label: string): Promise<Opened | undefined> {
+    const hint = this.hints.get(label);
+    if (!hint) return undefined;
+    await using undo = new Undo();
+    const handle = await loop.openDevice(hint.index);
+    undo.add(() => handle?.close());
+    const device = handle && (await describe(hint.index, handle));
+    if (handle && device?.label === LABEL_PREFIX + label) {
+      undo.keep();
+      return opened(device, handle, false);
+    }
+    this.forget(label, hint);
+    return undefined;
+  }
+
+  private forget(label: string, hint: { index: number; discards?: boolean }): void {
+    if (this.hints.get(label) !== hint) return;
+    this.hints.delete(label);
+    this.spares.release(hint.index, hint.discards);
+  }
+
+  private async attachAnew(path: string, attachment: Attachment): Promise<Opened> {
+    const { label, discards } = attachment;
+    await using backing = await open(path, attachment.readOnly ? 'r' : 'r+');
+    // Any program can take or remove an unbound device, so losing one is normal.
+    for (let tries = 0; tries < ATTACH_TRIES; tries++) {
+      await using undo = new Undo();
+      const index = await this.spares.take(discards);
+      undo.add(() => this.spares.release(index));
+      const handle = await loop.openDevice(index, 'r+');
+      undo.add(() => handle?.close());
+      if (!handle || !(await loop.bindFile(handle, backing, { ...attachment, label: LABEL_PREFIX + label }))) continue;
+      this.hints.set(label, { index, discards });
+      const device = await describe(index, handle);
+      if (!device) continue;
+      undo.keep();
+      return opened(device, handle, true);
+    }
+    throw new Failure('wrong-state', "new loop devices don't appear in /dev: give the driver the host's /dev");
+  }
+}
+
+/** While the handle is open, the device can't be detached and its index given to another file. */
+interface Opened extends AsyncDisposable {
+  readonly device: LoopDevice;
+  readonly handle: FileHandle;
+  readonly isNew: boolean;
+}
+
+function opened(device: LoopDevice, handle: FileHandle, isNew: boolean): Opened {
+  return { device, handle, isNew, [Symbol.asyncDispose]: () => handle.close() };
+}
+
+async function describe(index: number, handle: FileHandle): Promise<LoopDevice | undefined> {
+  const [status, { rdev }] = await Promise.all([loop.statusOf(handle), handle.stat({ bigint: true })]);
+  return status && { ...status, index, path: loop.loopPath(index), name: `loop${index}`, number: deviceNumber(rdev) };
+}
+
+async function allBound(): Promise<LoopDevice[]> {
+  const devices: LoopDevice[] = [];
+  await inParallel(await loop.loopIndexes(), 4, async (index) => {
+    if (!(await loop.isBound(index))) return;
+    await using handle = await loop.openDevice(index);
+    // A device on a failed filesystem has no status, and must not hide the others.
+    const device = handle && (await describe(index, handle).catch(() => undefined));
+    if (device) devices.push(device);
+  });
+  return devices;
+}
+
+async function refuseDiscards(device: BlockDevice): Promise<void> {
+  const limit = 'queue/discard_max_bytes';
+  if ((await readAttribute(device, limit)) !== '0') await writeFile(attributePath(device, limit), '0');
+}
+
+/** Loop devices belong to the machine, so the process has one view of them. */
+export const loopDevices = new LoopDevices();

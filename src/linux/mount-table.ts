@@ -1,0 +1,80 @@
+import { readFile, realpath } from 'node:fs/promises';
+import { basename, dirname, join } from 'node:path';
+import { ignoring } from '../common/errors.js';
+import { deviceNumberAt, type BlockDevice } from './block-device.js';
+
+export interface Mount {
+  readonly id: number;
+  /** `major:minor` of the filesystem. */
+  readonly device: string;
+  /** What part of the filesystem is mounted: `/`, or more for a bind mount. */
+  readonly root: string;
+  readonly path: string;
+  readonly type: string;
+  readonly source: string;
+  readonly options: readonly string[];
+  /** Options of the filesystem itself, which all of its mounts share. */
+  readonly filesystemOptions: readonly string[];
+}
+
+/** Parses /proc/self/mountinfo. Later mounts lie on top of earlier ones. */
+export function parseMountTable(text: string): Mount[] {
+  return text.split('\n').flatMap((line) => {
+    const fields = line.split(' ');
+    const [id, , device, root, path, options] = fields;
+    const separator = fields.indexOf('-', 6);
+    const [type, source = '', filesystemOptions = ''] = fields.slice(separator + 1);
+    if (separator < 0 || !device || !root || !path || !options || !type) return [];
+    return {
+      id: Number(id),
+      device,
+      root: unescape(root),
+      path: unescape(path),
+      type,
+      source: unescape(source),
+      options: options.split(','),
+      filesystemOptions: filesystemOptions.split(','),
+    };
+  });
+}
+
+function unescape(field: string): string {
+  return field.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8)));
+}
+
+export async function readMountTable(): Promise<Mount[]> {
+  return parseMountTable(await readFile('/proc/self/mountinfo', 'utf8'));
+}
+
+/** A path as the table would spell it. The last part is left alone: it may be a dead mount, or a link to elsewhere. */
+export async function tablePath(path: string): Promise<string> {
+  const parent = await realpath(dirname(path)).catch(ignoring('ENOENT', 'ENOTDIR'));
+  return join(parent ?? dirname(path), basename(path));
+}
+
+export function mountAt(table: readonly Mount[], path: string): Mount | undefined {
+  return table.findLast((mount) => mount.path === path);
+}
+
+/** The mount that a resolved path lies in. */
+export function mountHolding(table: readonly Mount[], path: string): Mount | undefined {
+  return mountAt(table, path) ?? (path === '/' ? undefined : mountHolding(table, dirname(path)));
+}
+
+/** Mounts of the filesystem on a device, and bind mounts of the device itself. */
+export async function mountsOf(table: readonly Mount[], device: BlockDevice): Promise<Mount[]> {
+  const mounts: Mount[] = [];
+  for (const mount of table) {
+    if (mount.device === device.number) mounts.push(mount);
+    else if (await showsDevice(mount, device)) mounts.push(mount);
+  }
+  return mounts;
+}
+
+function showsDevice(mount: Mount, device: BlockDevice): Promise<boolean> | false {
+  // btrfs reports a made-up device number, and a bound device node reports that of /dev.
+  const isBtrfs = mount.type === 'btrfs';
+  const name = basename(isBtrfs ? mount.source : mount.root.replace(/\/\/deleted$/, ''));
+  if (name !== device.name && name !== basename(device.path)) return false;
+  return deviceNumberAt(isBtrfs ? mount.source : mount.path).then((number) => number === device.number);
+}

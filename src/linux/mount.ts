@@ -1,0 +1,111 @@
+import { constants, open, readFile, type FileHandle } from 'node:fs/promises';
+import { ignoring } from '../common/errors.js';
+import { Undo } from '../common/undo.js';
+import { bind, bindByNumber, ioctl } from './libc.js';
+import { MOUNT_BITS, type MountFlag, type MountOptions } from './mount-flags.js';
+import type { Mount } from './mount-table.js';
+
+const mount = bind('mount', 'int', ['str', 'str', 'str', 'unsigned long', 'str']);
+const umount = bind('umount2', 'int', ['str', 'int'], 'umount');
+const close = bind('close', 'int', ['int']);
+const syncfs = bind('syncfs', 'int', ['int']);
+const openTree = bindByNumber('open_tree', 428, ['long', 'str', 'long']);
+const moveMount = bindByNumber('move_mount', 429, ['long', 'str', 'long', 'str', 'long']);
+const fsopen = bindByNumber('fsopen', 430, ['str', 'long']);
+const fsconfig = bindByNumber('fsconfig', 431, ['long', 'long', 'str', 'str', 'long']);
+const fsmount = bindByNumber('fsmount', 432, ['long', 'long', 'long']);
+const mountSetattr = bindByNumber('mount_setattr', 442, ['long', 'str', 'long', 'void *', 'long']);
+
+const AT_FDCWD = -100;
+const AT_EMPTY_PATH = 0x1000;
+const OPEN_TREE_CLONE_CLOEXEC = 1 | 0x80000;
+const MOVE_FROM_FD = 4;
+const UMOUNT_NOFOLLOW = 8;
+const CLOEXEC = 1;
+const FSCONFIG = { flag: 0, string: 1, create: 6 };
+const FIFREEZE = 0xc0045877;
+const FITHAW = 0xc0045878;
+
+const ATIME_MASK = 0x70;
+const ATTRIBUTES: Record<MountFlag, number> = {
+  ro: 1,
+  nosuid: 2,
+  nodev: 4,
+  noexec: 8,
+  relatime: 0,
+  noatime: 0x10,
+  strictatime: 0x20,
+  nodiratime: 0x80,
+  nosymfollow: 0x200000,
+};
+
+export async function mountFilesystem(device: string, path: string, type: string, how: MountOptions): Promise<void> {
+  const bits = [...how.flags].reduce((all, flag) => all | MOUNT_BITS[flag], 0);
+  await mount(device, path, type, bits, how.data.join(','));
+}
+
+/** The flags are set before the mount appears, so neither a crash nor another namespace sees it without them. */
+export async function bindMount(source: string, target: string, flags: ReadonlySet<MountFlag>): Promise<void> {
+  await using undo = new Undo();
+  const tree = await openTree(AT_FDCWD, source, OPEN_TREE_CLONE_CLOEXEC);
+  undo.add(() => close(tree));
+  if (flags.size > 0) {
+    const attributes = Buffer.alloc(32);
+    const setsAtime = flags.has('noatime') || flags.has('relatime') || flags.has('strictatime');
+    attributes.writeUInt32LE([...flags].reduce((all, flag) => all | ATTRIBUTES[flag], 0));
+    attributes.writeUInt32LE(setsAtime ? ATIME_MASK : 0, 8);
+    await mountSetattr(tree, '', AT_EMPTY_PATH, attributes, attributes.length);
+  }
+  await moveMount(tree, '', AT_FDCWD, target, MOVE_FROM_FD);
+}
+
+/** Never lazy: a busy mount is an error, or its users would go on writing to a volume that counts as free. */
+export async function unmount(path: string): Promise<void> {
+  await umount(path, UMOUNT_NOFOLLOW);
+}
+
+/** Mounts a filesystem at no path while `work` runs. Nobody else sees it, and it ends with the process. */
+export async function withPrivateMount<Result>(
+  device: string,
+  type: string,
+  options: readonly string[],
+  work: (root: FileHandle) => Promise<Result>,
+): Promise<Result> {
+  await using undo = new Undo();
+  const context = await fsopen(type, CLOEXEC);
+  undo.add(() => close(context));
+  for (const option of [`source=${device}`, ...options]) {
+    const [key = '', value] = option.split(/=(.*)/s);
+    await fsconfig(context, value === undefined ? FSCONFIG.flag : FSCONFIG.string, key, value ?? null, 0);
+  }
+  await fsconfig(context, FSCONFIG.create, null, null, 0);
+  const mounted = await fsmount(context, CLOEXEC, 0);
+  undo.add(() => close(mounted));
+  await using root = await open(`/proc/self/fd/${mounted}`, 'r');
+  return await work(root);
+}
+
+/** Opens the first of these mounts that is still at its path. Whatever took its place must never be frozen or grown. */
+export async function openMount(mounts: readonly Mount[]): Promise<FileHandle | undefined> {
+  for (const { id, path } of mounts) {
+    const root = await open(path, constants.O_DIRECTORY).catch(ignoring('ENOENT', 'ENOTDIR'));
+    if (!root) continue;
+    if ((await readFile(`/proc/self/fdinfo/${root.fd}`, 'utf8')).includes(`mnt_id:\t${id}\n`)) return root;
+    await root.close();
+  }
+  return undefined;
+}
+
+export async function flushFilesystem(root: FileHandle): Promise<void> {
+  await syncfs(root.fd);
+}
+
+/** False if someone else has frozen it already. */
+export async function freeze(root: FileHandle): Promise<boolean> {
+  return (await ioctl(root.fd, FIFREEZE).catch(ignoring('EBUSY'))) !== undefined;
+}
+
+/** Does nothing to a filesystem that isn't frozen. */
+export async function thaw(root: FileHandle): Promise<void> {
+  await ioctl(root.fd, FITHAW).catch(ignoring('EINVAL'));
+}

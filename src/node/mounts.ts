@@ -1,0 +1,50 @@
+import { Failure } from '../common/errors.js';
+import type { Handlers } from '../common/service.js';
+import { VolumeCapability_AccessMode_Mode as Mode, type NodeDefinition } from '../generated/csi.js';
+import { useFrom } from '../requests/capabilities.js';
+import { pathFrom, required } from '../requests/fields.js';
+import { publishVolume, unpublishVolume } from '../storage/publish.js';
+import { stageVolume, unstageVolume } from '../storage/stage.js';
+import type { Storage } from '../storage/storage.js';
+
+export function mountHandlers(storage: Storage): Handlers<NodeDefinition> {
+  return {
+    async nodeStageVolume({ volumeId, stagingTargetPath, volumeCapability }) {
+      required('volume_id', volumeId);
+      await stageVolume(
+        storage,
+        volumeId,
+        pathFrom('staging_target_path', stagingTargetPath),
+        useFrom(volumeCapability),
+      );
+      return {};
+    },
+
+    async nodeUnstageVolume({ volumeId, stagingTargetPath }) {
+      await unstageVolume(storage, required('volume_id', volumeId), pathFrom('staging_target_path', stagingTargetPath));
+      return {};
+    },
+
+    async nodePublishVolume(request) {
+      const id = required('volume_id', request.volumeId);
+      const targetPath = pathFrom('target_path', request.targetPath);
+      const use = useFrom(request.volumeCapability, request.readonly);
+      if (!request.stagingTargetPath) {
+        await storage.catalog.get('volume', id);
+        throw new Failure('wrong-state', 'staging_target_path is required: stage the volume first');
+      }
+      await publishVolume(storage, id, {
+        ...use,
+        targetPath,
+        stagingPath: pathFrom('staging_target_path', request.stagingTargetPath),
+        exclusive: request.volumeCapability?.accessMode?.mode === Mode.SINGLE_NODE_SINGLE_WRITER,
+      });
+      return {};
+    },
+
+    async nodeUnpublishVolume({ volumeId, targetPath }) {
+      await unpublishVolume(storage, required('volume_id', volumeId), pathFrom('target_path', targetPath));
+      return {};
+    },
+  };
+}

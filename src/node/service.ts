@@ -1,0 +1,61 @@
+import type { Handlers } from '../common/service.js';
+import {
+  NodeServiceCapability_RPC_Type as Capability,
+  VolumeUsage_Unit as Unit,
+  type NodeDefinition,
+} from '../generated/csi.js';
+import { accessFrom } from '../requests/capabilities.js';
+import { required, sizeFrom } from '../requests/fields.js';
+import { topologyOf } from '../requests/topology.js';
+import { expandVolume } from '../storage/expand.js';
+import type { Storage } from '../storage/storage.js';
+import { usageAt } from '../storage/usage.js';
+import { healthHandlers } from './health.js';
+import { mountHandlers } from './mounts.js';
+
+export interface NodeSettings {
+  readonly nodeId: string;
+  /** Zero sets no limit. */
+  readonly maxVolumes: number;
+}
+
+// VOLUME_MOUNT_GROUP is left out, so that the kubelet applies fsGroup itself.
+const CAPABILITIES = [
+  Capability.STAGE_UNSTAGE_VOLUME,
+  Capability.GET_VOLUME_STATS,
+  Capability.EXPAND_VOLUME,
+  Capability.SINGLE_NODE_MULTI_WRITER,
+  Capability.GET_VOLUME_HEALTH,
+  Capability.GET_STORAGE_HEALTH,
+];
+
+export function nodeService(storage: Storage, settings: NodeSettings): Handlers<NodeDefinition> {
+  return {
+    nodeGetCapabilities: () => ({ capabilities: CAPABILITIES.map((type) => ({ rpc: { type } })) }),
+
+    nodeGetInfo: () => ({
+      nodeId: settings.nodeId,
+      maxVolumesPerNode: BigInt(settings.maxVolumes),
+      accessibleTopology: topologyOf(storage.node),
+    }),
+
+    async nodeGetVolumeStats({ volumeId, volumePath }) {
+      const { bytes, inodes } = await usageAt(
+        storage,
+        required('volume_id', volumeId),
+        required('volume_path', volumePath),
+      );
+      return { usage: [{ ...bytes, unit: Unit.BYTES }, ...(inodes ? [{ ...inodes, unit: Unit.INODES }] : [])] };
+    },
+
+    async nodeExpandVolume({ volumeId, volumePath, capacityRange, volumeCapability }) {
+      required('volume_id', volumeId);
+      required('volume_path', volumePath);
+      const access = volumeCapability && accessFrom([volumeCapability]);
+      return { capacityBytes: await expandVolume(storage, volumeId, volumePath, sizeFrom(capacityRange), access) };
+    },
+
+    ...mountHandlers(storage),
+    ...healthHandlers(storage),
+  };
+}

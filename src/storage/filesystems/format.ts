@@ -1,0 +1,44 @@
+import type { FileHandle } from 'node:fs/promises';
+import { Failure } from '../../common/errors.js';
+import type { FilesystemType } from '../../common/shape.js';
+import { readFully } from '../../linux/copy.js';
+import { alignedBuffer } from '../../linux/libc.js';
+import { isInstalled, run } from '../../linux/run.js';
+import { filesystems } from './filesystems.js';
+
+const versions = new Map<FilesystemType, string>();
+
+/** Only ever called on a volume that is being created, so the driver never has to guess whether one is blank. */
+export async function format(
+  path: string,
+  type: FilesystemType,
+  bytes: bigint,
+  options: readonly string[],
+): Promise<void> {
+  const args = filesystems[type].layout.mkfsArguments(bytes, options, await mkfsVersion(type));
+  await run(`mkfs.${type}`, [...args, path]);
+}
+
+/** Refuses a filesystem whose mkfs is missing, and names the package to install. */
+export async function requireMkfs(type: FilesystemType): Promise<void> {
+  if (versions.has(type) || (await isInstalled(`mkfs.${type}`))) return;
+  throw new Failure('wrong-state', `mkfs.${type} is missing: install ${filesystems[type].package}`);
+}
+
+export async function hasSignature(file: FileHandle, type: FilesystemType): Promise<boolean> {
+  const { offset, bytes } = filesystems[type].signature;
+  const page = alignedBuffer(4096);
+  const start = offset % page.length;
+  await readFully(file, page, offset - start);
+  return page.subarray(start, start + bytes.length).equals(bytes);
+}
+
+async function mkfsVersion(type: FilesystemType): Promise<string> {
+  let version = versions.get(type);
+  if (version === undefined) {
+    await requireMkfs(type);
+    const { stdout, stderr } = await run(`mkfs.${type}`, ['-V']);
+    versions.set(type, (version = `${stdout}\n${stderr}`));
+  }
+  return version;
+}

@@ -1,0 +1,58 @@
+import { open, rm, statfs } from 'node:fs/promises';
+import { join } from 'node:path';
+import { Failure, hasCode, isFailure, messageOf } from '../../common/errors.js';
+import type { FilesystemType } from '../../common/shape.js';
+import { Undo } from '../../common/undo.js';
+import { format } from './format.js';
+import { withMounted } from './unmounted.js';
+
+export const TRIAL_PREFIX = 'trial-';
+const REMEMBERED_TRIALS = 256;
+const results = new Map<string, number>();
+
+/**
+ * The share of a device that a class's mkfsOptions cost beyond the standard layout. No formula knows every option, so
+ * this formats a sparse scratch file in `directory` both ways and compares.
+ */
+export async function extraOverhead(
+  directory: string,
+  type: FilesystemType,
+  bytes: bigint,
+  options: readonly string[],
+): Promise<number> {
+  if (options.length === 0) return 0;
+  const trial = JSON.stringify([type, String(bytes), options]);
+  const known = results.get(trial);
+  if (known !== undefined) return known;
+
+  const standard = await freeBytes(directory, type, bytes, []);
+  const custom = await freeBytes(directory, type, bytes, options).catch((error: unknown) => {
+    if (isFailure(error, 'wrong-state') || hasCode(error, 'ENOSPC')) throw error;
+    throw new Failure('invalid', `mkfsOptions give no ${type} filesystem that mounts: ${messageOf(error)}`);
+  });
+  const lost = Number(standard - custom) / Number(bytes);
+  if (lost > 0.8) throw new Failure('invalid', 'mkfsOptions leave less than a fifth of the volume for data');
+  // The margin covers costs that come in steps, such as inode tables.
+  const overhead = lost > 0 ? Math.ceil((lost * 1.05 + 0.002) * 1e6) / 1e6 : 0;
+  if (results.size >= REMEMBERED_TRIALS) results.clear();
+  results.set(trial, overhead);
+  return overhead;
+}
+
+async function freeBytes(
+  directory: string,
+  type: FilesystemType,
+  bytes: bigint,
+  options: readonly string[],
+): Promise<bigint> {
+  const path = join(directory, TRIAL_PREFIX + crypto.randomUUID());
+  await using undo = new Undo();
+  undo.add(() => rm(path, { force: true }));
+  {
+    await using file = await open(path, 'wx', 0o600);
+    await file.truncate(Number(bytes));
+  }
+  await format(path, type, bytes, options);
+  const space = await withMounted(path, type, (root) => statfs(`/proc/self/fd/${root.fd}`, { bigint: true }));
+  return space.bavail * space.bsize;
+}

@@ -1,0 +1,201 @@
+import { open, stat } from 'node:fs/promises';
+import { join } from 'node:path';
+import { formatBytes, max, MiB } from '../../common/bytes.js';
+import { Failure, ignoring, messageOf } from '../../common/errors.js';
+import { keyOf } from '../../common/ids.js';
+import { log } from '../../common/log.js';
+import { toJson } from '../../common/shape.js';
+import { Undo } from '../../common/undo.js';
+import type { BlockDevice } from '../../linux/block-device.js';
+import { holdBlocks, replaceFile } from '../../linux/files.js';
+import type { KnownPlaces } from '../../linux/known-places.js';
+import { loopDevices } from '../../linux/loop-devices.js';
+import type { Geometry, Origin, Pool, PoolSettings, Problem, Reader, Room } from '../pool.js';
+import type { Damaged, Item, Provisioning, Volume } from '../records.js';
+import { buildItem } from './build-image.js';
+import { hasReflinks, openImage, ownBytes, sizeImage } from './images.js';
+import { Ledger } from './ledger.js';
+import { PoolDirectory, RECORD } from './pool-directory.js';
+import { defaultReserve, type Reserve } from './reserve.js';
+
+export interface LoopPoolSettings extends PoolSettings {
+  readonly path: string;
+  readonly reserve?: Reserve;
+  /** Thin volumes may be promised this many times the space that there is for them. */
+  readonly overcommit: number;
+}
+
+const NEARLY_FULL = 64n * MiB;
+
+/** Volumes as files in a directory, attached as loop devices. */
+export class LoopPool implements Pool {
+  readonly provisionings = ['thick', 'thin'] as const;
+  readonly notesDirectory: string;
+  private readonly directory: PoolDirectory;
+  private ledger: Ledger;
+  private reflinks = false;
+
+  constructor(
+    readonly settings: LoopPoolSettings,
+    places: KnownPlaces,
+    /** Paths on the filesystems that the node itself needs room on. */
+    private readonly nodePaths: readonly string[],
+  ) {
+    this.directory = new PoolDirectory(settings.path, places);
+    this.notesDirectory = join(settings.path, 'notes');
+    this.ledger = this.newLedger({ percent: 100 });
+  }
+
+  async open(): Promise<(Item | Damaged)[]> {
+    await this.directory.claim();
+    this.reflinks = await hasReflinks(this.notesDirectory);
+    this.ledger = this.newLedger(this.settings.reserve ?? (await defaultReserve(this.settings.path, this.nodePaths)));
+    const items = await this.directory.readAll();
+    for (const item of items) if (item.kind === 'volume') this.enter(item);
+    return items;
+  }
+
+  isPresent(): Promise<boolean> {
+    return this.directory.isPresent();
+  }
+
+  close(): Promise<void> {
+    return this.directory.release();
+  }
+
+  geometry(): Geometry {
+    // With smaller sectors, direct I/O is lost on 4K disks and on files that share extents.
+    return { stepBytes: 4096n, sectorBytes: 4096 };
+  }
+
+  room(provisioning: Provisioning): Promise<Room> {
+    return this.ledger.room(provisioning);
+  }
+
+  create(item: Item, origin?: Origin, prepare?: (path: string) => Promise<void>): Promise<void> {
+    const twin = this.reflinks && origin?.local?.pool === this ? origin.local : undefined;
+    return buildItem({ directory: this.directory, ledger: this.ledger }, { item, origin, twin, prepare });
+  }
+
+  async grow(volume: Volume): Promise<void> {
+    const key = keyOf(volume.id);
+    const thick = volume.provisioning === 'thick';
+    await using image = await open(this.directory.imageOf(key), 'r+');
+    const { size } = await image.stat({ bigint: true });
+    // After a crash the image may be ahead of its record. The device may have seen that size, so it never shrinks.
+    const bytes = max(size, volume.shape.bytes);
+    using admission = await this.ledger.admit(thick ? { now: bytes - size } : { thin: bytes - size }, async () => {
+      await using undo = new Undo();
+      undo.add(() => image.truncate(Number(size)));
+      await sizeImage(image, bytes, thick);
+      undo.keep();
+      this.enter(volume);
+    });
+    await image.sync();
+    await loopDevices.resize(this.directory.labelOf(key));
+    await this.update(volume);
+  }
+
+  update(item: Item): Promise<void> {
+    return replaceFile(join(this.directory.folderOf(keyOf(item.id)), RECORD), toJson(item));
+  }
+
+  async remove(item: Item): Promise<void> {
+    const key = keyOf(item.id);
+    await this.refuseForeignDevice(key);
+    const withdrawn = await this.directory.withdraw(key);
+    this.ledger.strike(key);
+    if (withdrawn) {
+      // The item is gone either way, and the next start clears what is left.
+      await this.directory.discard(withdrawn).catch((error: unknown) => log.error({ key }, messageOf(error)));
+    }
+    if (item.kind === 'snapshot') this.ledger.remeasure(keyOf(item.sourceId));
+  }
+
+  async attach(volume: Volume): Promise<BlockDevice> {
+    const key = keyOf(volume.id);
+    const path = this.directory.imageOf(key);
+    const thick = volume.provisioning === 'thick';
+    const image = await stat(path, { bigint: true }).catch(ignoring('ENOENT'));
+    if (!image || image.size < volume.shape.bytes)
+      throw new Failure('data-loss', `the image ${path} is missing or cut short`);
+    if (thick && image.blocks * 512n < volume.shape.bytes) await this.holdAgain(volume);
+    await this.refuseForeignDevice(key);
+    const label = this.directory.labelOf(key);
+    const device = await loopDevices.attach(path, { label, sectorBytes: volume.shape.sectorBytes, discards: !thick });
+    if (device.backing.dev === image.dev && device.backing.ino === image.ino) return device;
+    throw new Failure('wrong-state', `the image ${path} was replaced while ${device.path} had it: unstage the volume`);
+  }
+
+  attached(key: string): Promise<BlockDevice | undefined> {
+    return loopDevices.find(this.directory.labelOf(key));
+  }
+
+  detach(key: string, patienceMs: number): Promise<boolean> {
+    return loopDevices.detach(this.directory.labelOf(key), patienceMs);
+  }
+
+  read(item: Item): Promise<Reader> {
+    return openImage(this.directory.imageOf(keyOf(item.id)), item.shape.bytes);
+  }
+
+  async problems(): Promise<Problem[]> {
+    const { shortBytes, freeBytes } = await this.ledger.solvency();
+    const where = `the disk under ${this.settings.path}`;
+    if (shortBytes > 0n) {
+      return [
+        degraded(
+          'PoolOvercommitted',
+          `${where} lacks ${formatBytes(shortBytes)} that thick volumes may need: free space`,
+        ),
+      ];
+    }
+    return freeBytes < 0n ? [degraded('PoolFull', `${where} has less free than its reserve: free space`)] : [];
+  }
+
+  async problemsOf(volume: Volume): Promise<Problem[]> {
+    const key = keyOf(volume.id);
+    const path = this.directory.imageOf(key);
+    const image = await stat(path, { bigint: true }).catch(ignoring('ENOENT'));
+    if (!image) return [{ severity: 'data-loss', reason: 'ImageMissing', message: `${path} is gone` }];
+    if (image.size < volume.shape.bytes) {
+      return [{ severity: 'data-loss', reason: 'ImageTruncated', message: `${path} has only ${image.size} bytes` }];
+    }
+    this.ledger.remeasure(key);
+    const { shortBytes, diskFreeBytes } = await this.ledger.solvency();
+    const atRisk =
+      volume.provisioning === 'thin' ? diskFreeBytes < NEARLY_FULL : shortBytes > 0n && this.ledger.isOwed(key);
+    return atRisk ? [degraded('PoolFull', `writes may fail, as the disk under ${this.settings.path} is full`)] : [];
+  }
+
+  private newLedger(reserve: Reserve): Ledger {
+    // An image that can't be measured counts as holding nothing, and must not stop the other volumes.
+    const measure = (key: string): Promise<bigint> =>
+      ownBytes(this.directory.imageOf(key), this.reflinks).catch(() => 0n);
+    return new Ledger({ ...this.settings, reserve, measure });
+  }
+
+  private enter(volume: Volume): void {
+    this.ledger.enter(keyOf(volume.id), volume.provisioning, volume.shape.bytes);
+  }
+
+  /** Mends holes, which a sparse copy of the pool or a write-zeroes request leaves. A full disk must not stop a pod. */
+  private async holdAgain(volume: Volume): Promise<void> {
+    await using image = await open(this.directory.imageOf(keyOf(volume.id)), 'r+');
+    await holdBlocks(image, volume.shape.bytes).catch(ignoring('ENOSPC'));
+    this.enter(volume);
+  }
+
+  /** Two devices on one image would corrupt it, and deleting it would take it from whoever attached it. */
+  private async refuseForeignDevice(key: string): Promise<void> {
+    const path = this.directory.imageOf(key);
+    const devices = (await loopDevices.backedBy(path).catch(ignoring('ENOENT'))) ?? [];
+    const own = devices.length > 0 ? await this.attached(key) : undefined;
+    const foreign = devices.find(({ number }) => number !== own?.number);
+    if (foreign) throw new Failure('wrong-state', `another program has attached ${path} as ${foreign.path}: detach it`);
+  }
+}
+
+function degraded(reason: string, message: string): Problem {
+  return { severity: 'degraded', reason, message };
+}

@@ -1,0 +1,102 @@
+import type { FileHandle } from 'node:fs/promises';
+import type { ByteRange } from '../common/ranges.js';
+import type { FilesystemType } from '../common/shape.js';
+import type { BlockDevice } from '../linux/block-device.js';
+import type { Damaged, Item, Provisioning, Volume } from './records.js';
+
+/** What every kind of pool takes from the config. */
+export interface PoolSettings {
+  readonly name: string;
+  /** For classes that name none. */
+  readonly filesystem: FilesystemType;
+  /** The longest that a copy may keep a filesystem frozen. */
+  readonly freezeTimeoutMs: number;
+}
+
+/**
+ * A place for volumes and snapshots, and for their records. Callers hold the lock of each item that they change.
+ * Every change is durable when it returns, and after a crash it is either complete or absent.
+ */
+export interface Pool {
+  readonly settings: PoolSettings;
+  /** The first is the default. */
+  readonly provisionings: readonly [Provisioning, ...Provisioning[]];
+  /** For the driver's small notes to itself. It exists while the pool is open. */
+  readonly notesDirectory: string;
+
+  /** Becomes the pool's only owner and clears what a crash left. Throws `unavailable` if the pool isn't there. */
+  open(): Promise<(Item | Damaged)[]>;
+  /** Whether the pool that was opened is still there. Cheap, as every call asks. */
+  isPresent(): Promise<boolean>;
+  close(): Promise<void>;
+
+  /** Known once the pool is open. */
+  geometry(): Geometry;
+  room(provisioning: Provisioning): Promise<Room>;
+
+  /** The item reads as zeros, or as its origin, when `prepare` gets its path. Throws `no-room` as `room` foretells. */
+  create(item: Item, origin?: Origin, prepare?: (path: string) => Promise<void>): Promise<void>;
+  /** Makes the device, attached or not, as large as the new record says, and then stores that record. */
+  grow(volume: Volume): Promise<void>;
+  update(item: Item): Promise<void>;
+  remove(item: Item): Promise<void>;
+
+  attach(volume: Volume): Promise<BlockDevice>;
+  /** Asks the kernel. */
+  attached(key: string): Promise<BlockDevice | undefined>;
+  /** False if something still holds the device after `patienceMs`. */
+  detach(key: string, patienceMs: number): Promise<boolean>;
+
+  read(item: Item): Promise<Reader>;
+
+  problems(): Promise<Problem[]>;
+  problemsOf(volume: Volume): Promise<Problem[]>;
+}
+
+export interface Geometry {
+  /** Every size is a multiple of this. */
+  readonly stepBytes: bigint;
+  /** For new volumes. A copy keeps that of its original. */
+  readonly sectorBytes: 512 | 1024 | 2048 | 4096;
+}
+
+export interface Room {
+  /** What is left for devices. Never negative. */
+  readonly bytes: bigint;
+  /** The largest device to advertise. Less than `bytes` where other programs nibble at the same disk. */
+  readonly largestBytes: bigint;
+}
+
+export interface Reader extends AsyncDisposable {
+  /** Opened for direct I/O, so reads must be page-aligned. */
+  readonly file: FileHandle;
+  /** Everything outside these ranges is zeros. */
+  written(): Promise<ByteRange[]>;
+}
+
+/** The data that a new item starts with. */
+export interface Origin {
+  /** Set for data on this node, so that the pool that has it can do better than `copyTo`. */
+  readonly local?: { readonly pool: Pool; readonly item: Item; readonly stillness: Stillness };
+  /** About how much `copyTo` will write. */
+  dataBytes(): Promise<bigint>;
+  /** The target must read as zeros. `wipe` makes it so again, when the copy has to start over. */
+  copyTo(target: FileHandle, wipe: () => Promise<void>): Promise<void>;
+}
+
+/** Ways to see one instant of a source that may be in use. */
+export interface Stillness {
+  /** Sends cached writes to the pool. */
+  flush(): Promise<void>;
+  /** For a cut that is a single step, such as a reflink. */
+  cut(step: () => Promise<void>): Promise<void>;
+  /** For a copy that takes time. It must stop when the signal says so, and may then be run again. */
+  copy(attempt: (signal?: AbortSignal) => Promise<void>): Promise<void>;
+}
+
+export interface Problem {
+  readonly severity: 'degraded' | 'inaccessible' | 'data-loss';
+  /** One CamelCase word. */
+  readonly reason: string;
+  readonly message: string;
+}

@@ -1,0 +1,76 @@
+import { Failure, isFailure, messageOf, quote } from '../common/errors.js';
+import { keyOf } from '../common/ids.js';
+import { log } from '../common/log.js';
+import { loopDevices } from '../linux/loop-devices.js';
+import { clearNotes } from './freeze-notes.js';
+import type { Origin, Pool } from './pool.js';
+import type { Damaged, Item, Volume } from './records.js';
+
+/** A pool with its records in memory. Changes go through here, to the pool first, so the two always agree. */
+export class Shelf {
+  items = new Map<string, Item | Damaged>();
+  private isOpen = false;
+  private opening: Promise<void> | undefined;
+  private lastTrouble = '';
+
+  constructor(readonly pool: Pool) {}
+
+  get name(): string {
+    return this.pool.settings.name;
+  }
+
+  /** Opens the pool if need be, so that one whose disk comes back recovers by itself. */
+  async ensureOpen(): Promise<void> {
+    if (this.isOpen && (await this.pool.isPresent())) return;
+    this.opening ??= this.open().finally(() => (this.opening = undefined));
+    await this.opening;
+  }
+
+  /** Why the pool can't be used, or `undefined` if it can. */
+  trouble(): Promise<Failure | undefined> {
+    return this.ensureOpen().then(
+      () => undefined,
+      (error: unknown) => error as Failure,
+    );
+  }
+
+  async create(item: Item, origin?: Origin, prepare?: (path: string) => Promise<void>): Promise<void> {
+    await this.pool.create(item, origin, prepare);
+    this.items.set(keyOf(item.id), item);
+  }
+
+  async grow(volume: Volume): Promise<void> {
+    await this.pool.grow(volume);
+    this.items.set(keyOf(volume.id), volume);
+  }
+
+  async update(item: Item): Promise<void> {
+    await this.pool.update(item);
+    this.items.set(keyOf(item.id), item);
+  }
+
+  async remove(item: Item): Promise<void> {
+    await this.pool.remove(item);
+    this.items.delete(keyOf(item.id));
+  }
+
+  private async open(): Promise<void> {
+    this.isOpen = false;
+    try {
+      await this.pool.close();
+      const items = await this.pool.open();
+      await loopDevices.rescan();
+      await clearNotes(this.pool);
+      this.items = new Map(items.map((item) => [item.kind === 'damaged' ? item.key : keyOf(item.id), item]));
+    } catch (error) {
+      const message = `pool ${quote(this.name)} is unavailable: ${messageOf(error)}`;
+      if (message !== this.lastTrouble) log.error({ pool: this.name }, message);
+      this.lastTrouble = message;
+      throw new Failure('unavailable', message, isFailure(error, 'conflict') ? error : undefined);
+    }
+    for (const item of this.items.values()) if (item.kind === 'damaged') log.error({ pool: this.name }, item.cause);
+    log.info({ pool: this.name, items: this.items.size }, 'pool is open');
+    this.lastTrouble = '';
+    this.isOpen = true;
+  }
+}

@@ -1,0 +1,116 @@
+import type { FileHandle } from 'node:fs/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Failure, quote } from '../common/errors.js';
+import { keyOf } from '../common/ids.js';
+import { sectorsChanged, type BlockDevice } from '../linux/block-device.js';
+import { syncPath } from '../linux/files.js';
+import { flushFilesystem } from '../linux/mount.js';
+import { needsReplay, replayLog } from './filesystems/unmounted.js';
+import { openMountedRoot, whileFrozen } from './freeze-notes.js';
+import type { Pool, Stillness } from './pool.js';
+import type { Item, Volume } from './records.js';
+import { Undo } from '../common/undo.js';
+
+const WATCH_INTERVAL_MS = 100;
+const FOR_INSTANT_CUTS = 'for instant cuts, put the pool on XFS or btrfs';
+
+/** Snapshots, and volumes with no device, can't change while their lock is held. */
+const UNCHANGING: Stillness & AsyncDisposable = {
+  flush: () => Promise.resolve(),
+  cut: (step) => step(),
+  copy: (attempt) => attempt(),
+  [Symbol.asyncDispose]: () => Promise.resolve(),
+};
+
+/** The caller holds the item's lock, so that it stays mounted or unmounted. */
+export async function stillnessOf(pool: Pool, item: Item): Promise<Stillness & AsyncDisposable> {
+  if (item.kind === 'snapshot') return UNCHANGING;
+  const device = await pool.attached(keyOf(item.id));
+  if (!device) {
+    await replayIfCopiesCannot(pool, item);
+    return UNCHANGING;
+  }
+  return new InUse(pool, item, device, item.shape.filesystem && (await openMountedRoot(device)));
+}
+
+class InUse implements Stillness, AsyncDisposable {
+  constructor(
+    private readonly pool: Pool,
+    private readonly volume: Volume,
+    private readonly device: BlockDevice,
+    /** Unset for a raw block volume, which can't be frozen. */
+    private readonly root: FileHandle | undefined,
+  ) {}
+
+  flush(): Promise<void> {
+    return this.root ? flushFilesystem(this.root) : syncPath(this.device.path);
+  }
+
+  async cut(step: () => Promise<void>): Promise<void> {
+    // Flushing first leaves little to write while the freeze stalls the volume's users.
+    await this.flush();
+    await (this.root ? whileFrozen(this.pool, keyOf(this.volume.id), this.root, step) : step());
+  }
+
+  async copy(attempt: (signal?: AbortSignal) => Promise<void>): Promise<void> {
+    if (await this.copyIfIdle(attempt)) return;
+    const name = quote(this.volume.name);
+    if (!this.root) {
+      throw new Failure(
+        'wrong-state',
+        `volume ${name} is being written and can't be frozen: pause its writer or, ${FOR_INSTANT_CUTS}`,
+      );
+    }
+    const limitMs = this.pool.settings.freezeTimeoutMs;
+    await this.cut(async () => {
+      const limit = AbortSignal.timeout(limitMs);
+      await attempt(limit).catch((error: unknown) => {
+        if (error !== limit.reason) throw error;
+        const cause = `copying volume ${name} took over ${limitMs / 1000} s, so it was thawed`;
+        throw new Failure('wrong-state', `${cause}: raise the pool's freezeTimeout or, ${FOR_INSTANT_CUTS}`);
+      });
+    });
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    await this.root?.close();
+  }
+
+  /** A copy during which the device saw no write is one instant, and stalls nobody. False if there was a write. */
+  private async copyIfIdle(attempt: (signal: AbortSignal) => Promise<void>): Promise<boolean> {
+    const flushAndCount = (): Promise<bigint | undefined> => this.flush().then(() => sectorsChanged(this.device));
+    const before = await flushAndCount();
+    if (before === undefined) return false;
+    const stop = new AbortController();
+    const watch = async (): Promise<void> => {
+      while ((await flushAndCount()) === before) await sleep(WATCH_INTERVAL_MS, undefined, { signal: stop.signal });
+    };
+    const watching = watch()
+      .catch(() => undefined)
+      .then(() => stop.abort());
+    try {
+      await attempt(stop.signal);
+    } catch (error) {
+      if (error === stop.signal.reason) return false;
+      throw error;
+    } finally {
+      stop.abort();
+      await watching;
+    }
+    return (await flushAndCount()) === before;
+  }
+}
+
+/** Kernels before 6.7 can't mount a copy of btrfs beside its original, so a crashed original replays its log itself. */
+async function replayIfCopiesCannot(pool: Pool, volume: Volume): Promise<void> {
+  const type = volume.shape.filesystem?.type;
+  if (!type) return;
+  {
+    await using reader = await pool.read(volume);
+    if (!(await needsReplay(reader.file, type))) return;
+  }
+  await using undo = new Undo();
+  const device = await pool.attach(volume);
+  undo.add(() => pool.detach(keyOf(volume.id), 5000));
+  await replayLog(device.path, type);
+}

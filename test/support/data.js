@@ -1,0 +1,55 @@
+import { createHash, randomBytes } from 'node:crypto';
+import { createReadStream } from 'node:fs';
+import { open } from 'node:fs/promises';
+import { attempt } from './shell.js';
+
+const NOBODY = { uid: 65534, gid: 65534, cwd: '/' };
+
+export const sha = (data) => createHash('sha256').update(data).digest('hex');
+
+export async function checksum(path, bytes) {
+  const hash = createHash('sha256');
+  const end = bytes === undefined ? undefined : Number(bytes) - 1;
+  for await (const piece of createReadStream(path, { end, highWaterMark: 1 << 20 })) hash.update(piece);
+  return hash.digest('hex');
+}
+
+/** Writes into a file or device, which is made if need be and never truncated, and flushes it. */
+export async function writeAt(path, offset, data) {
+  const file = await open(path, 'r+').catch(() => open(path, 'w'));
+  try {
+    await file.write(data, 0, data.length, Number(offset));
+    await file.sync();
+  } finally {
+    await file.close();
+  }
+  return sha(data);
+}
+
+export const writeRandom = (path, bytes, offset = 0) => writeAt(path, offset, randomBytes(Number(bytes)));
+
+/** Whether a user who is not root can store this many bytes: by real writes, or for large sizes by allocating. */
+export async function userCanStore(directory, bytes) {
+  const path = `${directory}/fill`;
+  const writes = ['dd', 'if=/dev/zero', `of=${path}`, 'bs=1M', `count=${bytes}`, 'iflag=count_bytes', 'conv=fsync'];
+  const { exitCode } = await attempt(
+    ...(bytes <= 400n << 20n ? writes : ['fallocate', '-l', String(bytes), path]),
+    NOBODY,
+  );
+  await attempt('truncate', '-s', '0', path);
+  return exitCode === 0;
+}
+
+/** Takes every free block of the filesystem that holds `path`, as another program might. */
+export async function fillDisk(path) {
+  for (const step of ['1G', '64M', '4M', '256K', '4K']) {
+    await attempt(
+      'sh',
+      '-c',
+      'while fallocate -o "$(stat -c %s "$1" 2>/dev/null || echo 0)" -l "$2" "$1"; do :; done',
+      'sh',
+      path,
+      step,
+    );
+  }
+}

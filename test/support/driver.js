@@ -1,0 +1,99 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdirSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect } from 'chai';
+import { stringify } from 'yaml';
+import { Calls } from './calls.js';
+import { mountsUnder, unmountAll } from './kernel.js';
+import { CLI, until } from './shell.js';
+
+/** The real driver, as a process of its own. `pools` maps names to what pools.js makes. */
+export class Driver extends Calls {
+  log = '';
+
+  constructor(directory, { pools, config = {}, env = {}, nodeId = 'node-a' }) {
+    super(join(directory, 'socket/csi.sock'), join(directory, 'kubelet'));
+    Object.assign(this, { directory, pools, config, nodeId, pool: Object.values(pools)[0] });
+    for (const folder of ['kubelet', 'bin']) mkdirSync(join(directory, folder), { recursive: true });
+    this.env = {
+      PATH: `${join(directory, 'bin')}:${process.env.PATH}`,
+      CSI_ENDPOINT: `unix://${this.socket}`,
+      CAIRN_NODE_ID: nodeId,
+      CAIRN_CONFIG: join(directory, 'config.yaml'),
+      CAIRN_STATE_DIR: join(directory, 'state'),
+      AWS_EC2_METADATA_DISABLED: 'true',
+      ...env,
+    };
+  }
+
+  writeConfig() {
+    const pools = Object.fromEntries(Object.entries(this.pools).map(([name, pool]) => [name, pool.config]));
+    writeFileSync(this.env.CAIRN_CONFIG, stringify({ pools, ...this.config }));
+  }
+
+  async start() {
+    this.writeConfig();
+    const from = this.log.length;
+    // A process group of its own lets a kill take its commands too, as the end of a container does.
+    const child = spawn(process.execPath, [CLI, 'serve'], {
+      env: this.env,
+      detached: true,
+      stdio: ['ignore', 'pipe', 'pipe'],
+    });
+    for (const stream of [child.stdout, child.stderr])
+      stream.setEncoding('utf8').on('data', (text) => (this.log += text));
+    this.process = child;
+    this.exited = once(child, 'close');
+    await until('the driver to serve', () => this.log.includes('serving on', from) || !this.isRunning);
+    if (!this.isRunning) throw new Error(`the driver exited: ${await this.exited.then(() => this.log.slice(from))}`);
+    this.connect();
+    return this;
+  }
+
+  get isRunning() {
+    return this.process?.exitCode === null && this.process.signalCode === null;
+  }
+
+  /** Returns the exit code. */
+  async stop() {
+    if (this.isRunning) this.process.kill('SIGTERM');
+    return (await this.exited)?.[0];
+  }
+
+  async kill({ withCommands = true } = {}) {
+    if (this.isRunning) process.kill(withCommands ? -this.process.pid : this.process.pid, 'SIGKILL');
+    await this.exited;
+  }
+
+  async crash(how) {
+    await this.kill(how);
+    await this.start();
+  }
+
+  /** The driver dies, mounts and devices go, and directories stay. */
+  async reboot(whileDown) {
+    await this.kill();
+    await unmountAll(this.kubeletDirectory);
+    for (const pool of Object.values(this.pools)) await pool.dropDevices();
+    await whileDown?.();
+    await this.start();
+  }
+
+  /** Puts a script before a command on the driver's path. `$REAL` in it is the real command. */
+  wrapCommand(name, script) {
+    const preamble = `#!/bin/sh\nREAL=$(PATH='${process.env.PATH}' command -v ${name})\n[ "$1" = -V ] && exec "$REAL" -V\n`;
+    writeFileSync(join(this.directory, 'bin', name), `${preamble}${script}\n`, { mode: 0o755 });
+  }
+
+  /** Nothing is listed, mounted, attached or stored. */
+  async expectEmpty() {
+    const left = {
+      listed: [...(await this.volumeIds()), ...(await this.snapshotIds())],
+      mounts: mountsUnder(this.kubeletDirectory),
+      stored: [],
+    };
+    for (const pool of Object.values(this.pools)) left.stored.push(...(await pool.contents()));
+    expect(left).to.deep.equal({ listed: [], mounts: [], stored: [] });
+  }
+}

@@ -1,0 +1,51 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { attempt, sh } from './shell.js';
+
+// These read the kernel without the driver's code, so that a fault in it can't hide itself.
+
+export function mountsUnder(directory) {
+  const unescape = (path) => path.replace(/\\(\d{3})/g, (_, octal) => String.fromCharCode(parseInt(octal, 8)));
+  const lines = readFileSync('/proc/self/mountinfo', 'utf8').trim().split('\n');
+  return lines.map((line) => unescape(line.split(' ')[4])).filter((path) => `${path}/`.startsWith(`${directory}/`));
+}
+
+export function readSysfs(device, attribute) {
+  try {
+    return readFileSync(`/sys/block/${device.replace('/dev/', '')}/${attribute}`, 'utf8').trim();
+  } catch {
+    return undefined;
+  }
+}
+
+/** Loop devices on files under a path, and those stacked on them, topmost first. */
+export function loopsUnder(prefix) {
+  const all = readdirSync('/sys/block').map((name) => ({
+    device: `/dev/${name}`,
+    file: readSysfs(name, 'loop/backing_file'),
+  }));
+  const direct = all.filter(({ file }) => file?.startsWith(prefix)).map(({ device }) => device);
+  return [...all.filter(({ file }) => direct.includes(file)).map(({ device }) => device), ...direct];
+}
+
+/** A filesystem that is frozen can't be frozen again. */
+export async function isFrozen(path) {
+  if ((await attempt('fsfreeze', '--freeze', path)).exitCode !== 0) return true;
+  await sh('fsfreeze', '--unfreeze', path);
+  return false;
+}
+
+export async function unmountAll(directory) {
+  for (const path of mountsUnder(directory).reverse()) {
+    await attempt('fsfreeze', '--unfreeze', path);
+    if ((await attempt('umount', path)).exitCode !== 0) await attempt('umount', '--lazy', path);
+  }
+}
+
+export async function detachAll(prefix) {
+  for (const device of loopsUnder(prefix)) await attempt('losetup', '--detach', device);
+}
+
+export function canGrowExt4Online() {
+  const capabilities = BigInt(`0x${/CapEff:\s*(\w+)/.exec(readFileSync('/proc/self/status', 'utf8'))[1]}`);
+  return Boolean((capabilities >> 24n) & 1n);
+}

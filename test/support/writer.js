@@ -1,0 +1,46 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { statSync } from 'node:fs';
+import { until } from './shell.js';
+
+const ALTERNATE = `
+  const fs = require('fs');
+  const files = process.argv.slice(1).map((path) => fs.openSync(path, 'a'));
+  const pause = new Int32Array(new SharedArrayBuffer(4));
+  for (let round = 0; ; round++) {
+    for (const file of files) fs.writeSync(file, 'x');
+    if (round % 20 === 0) Atomics.wait(pause, 0, 0, 1);
+  }`;
+
+const COUNT = `
+  const fs = require('fs');
+  const [path, far] = process.argv.slice(1);
+  const device = fs.openSync(path, fs.constants.O_RDWR | fs.constants.O_DSYNC);
+  for (let round = 1; ; round++) {
+    for (const offset of [0, Number(far)]) fs.writeSync(device, String(round).padEnd(4096), offset);
+    if (round === 1) console.log('started');
+  }`;
+
+function launch(world, script, args) {
+  const child = spawn(process.execPath, ['-e', script, ...args], { stdio: ['ignore', 'pipe', 'inherit'] });
+  const exited = once(child, 'exit');
+  const stop = () => (child.kill('SIGKILL'), exited);
+  world.defer(() => void stop());
+  return { child, stop };
+}
+
+export const sizeOf = (path) => statSync(path, { throwIfNoEntry: false })?.size ?? 0;
+
+/** Appends a byte to each file in turn, with no flush. At any instant the first is at most one byte ahead. */
+export async function alternate(world, ...paths) {
+  const writer = launch(world, ALTERNATE, paths);
+  await until('the writer to start', () => sizeOf(paths.at(-1)) > 0);
+  return writer;
+}
+
+/** Writes a rising number at the start of a device and then at `far`. */
+export async function count(world, device, far) {
+  const writer = launch(world, COUNT, [device, String(far)]);
+  await once(writer.child.stdout, 'data');
+  return writer;
+}
