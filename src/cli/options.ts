@@ -22,11 +22,11 @@ export interface ServeOptions extends NodeOptions {
 }
 
 /** A flag with its environment variable. An empty value, which templates often leave, means the default. */
-function setting<Value>(
+function setting(
   flags: string,
   env: string,
   about: string,
-  parse: (text: string) => Value,
+  parse: (text: string) => unknown,
   fallback?: string,
   shown = fallback,
 ): Option {

@@ -41,5 +41,5 @@ export async function checkRequirements(config: Config): Promise<void> {
   await requirePrivileges();
   requireKernel();
   await requireLoopDevices();
-  for (const { filesystem } of Object.values(config.pools)) await requireMkfs(filesystem);
+  for (const { filesystem } of Object.values(config.pools)) requireMkfs(filesystem);
 }

@@ -1,6 +1,7 @@
-import { constants, open, readFile, readlink, stat } from 'node:fs/promises';
+import { constants, open, readlink, stat } from 'node:fs/promises';
 import { basename } from 'node:path';
 import { hasCode } from '../common/errors.js';
+import { readKernelFile } from './kernel-file.js';
 
 export interface BlockDevice {
   readonly path: string;
@@ -31,12 +32,14 @@ export function attributePath(device: BlockDevice, attribute: string): string {
   return `/sys/dev/block/${device.number}/${attribute}`;
 }
 
-export async function readAttribute(device: BlockDevice, attribute: string): Promise<string> {
-  return (await readFile(attributePath(device, attribute), 'utf8')).trim();
+export function readAttribute(device: BlockDevice, attribute: string): string {
+  const text = readKernelFile(attributePath(device, attribute));
+  if (text === undefined) throw new Error(`${device.path} is gone, or has no ${attribute}`);
+  return text.trim();
 }
 
-export async function deviceBytes(device: BlockDevice): Promise<bigint> {
-  return BigInt(await readAttribute(device, 'size')) * 512n;
+export function deviceBytes(device: BlockDevice): bigint {
+  return BigInt(readAttribute(device, 'size')) * 512n;
 }
 
 /** Whether a filesystem has the device mounted, in any mount namespace. */
@@ -51,12 +54,11 @@ export async function isClaimed(device: BlockDevice): Promise<boolean> {
 }
 
 /** Sectors written and discarded so far; `undefined` while a write is under way, or if the kernel isn't counting. */
-export async function sectorsChanged(device: BlockDevice): Promise<bigint | undefined> {
-  const numbers = async (attribute: string): Promise<bigint[]> =>
-    (await readAttribute(device, attribute)).split(/\s+/).map(BigInt);
-  const [counting] = await numbers('queue/iostats');
+export function sectorsChanged(device: BlockDevice): bigint | undefined {
+  const numbers = (attribute: string): bigint[] => readAttribute(device, attribute).split(/\s+/).map(BigInt);
+  const [counting] = numbers('queue/iostats');
   // In this order, a write that ends between the two reads shows in the second.
-  const [, writing] = await numbers('inflight');
-  const counters = await numbers('stat');
+  const [, writing] = numbers('inflight');
+  const counters = numbers('stat');
   return counting && writing === 0n ? (counters[6] ?? 0n) + (counters[13] ?? 0n) : undefined;
 }

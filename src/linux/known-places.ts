@@ -42,6 +42,6 @@ export class KnownPlaces {
 
 /** Leaves out the device, whose name and number may change at boot. The root filesystem is always there. */
 async function placeOf(directory: string): Promise<string | undefined> {
-  const mount = mountHolding(await readMountTable(), await realpath(directory));
+  const mount = mountHolding(readMountTable(), await realpath(directory));
   return mount && mount.path !== '/' ? `${mount.type} ${mount.root} at ${mount.path}` : undefined;
 }

@@ -5,7 +5,7 @@ koffi.config({ max_async_calls: 4096 });
 const libc = koffi.load('libc.so.6');
 const strerror = libc.func('const char *strerror(int)') as (errno: number) => string;
 
-type Argument = number | bigint | string | Buffer | null;
+type Argument = number | bigint | string | Buffer | readonly (string | null)[] | null;
 export type SystemCall = (...args: Argument[]) => Promise<number>;
 
 /** Wraps a libc function. It runs off the main thread, and fails with an errno `code` as Node's own calls do. */
@@ -21,6 +21,16 @@ export function bind(name: string, result: string, parameters: string[], label =
         else resolve(Number(value));
       });
     });
+}
+
+/** The same on the main thread, for a call that never waits. */
+export function bindAtOnce(name: string, result: string, parameters: string[]): (...args: Argument[]) => number {
+  const native = libc.func(name, result, parameters);
+  return (...args) => {
+    const value = Number(native(...args));
+    if (value < 0) throw systemError(name, koffi.errno());
+    return value;
+  };
 }
 
 /** For system calls that older C libraries don't wrap. Numbers from 424 up are the same on every architecture. */
@@ -44,7 +54,7 @@ export function alignedBuffer(length: number): Buffer {
   return padded.subarray(start, start + length);
 }
 
-function systemError(syscall: string, errno: number): Error {
+export function systemError(syscall: string, errno: number): Error {
   const code = Object.entries(constants.errno).find(([, value]) => value === errno)?.[0] ?? `errno ${errno}`;
   return Object.assign(new Error(`${syscall}: ${strerror(errno)} (${code})`), { code, syscall });
 }

@@ -1,5 +1,7 @@
-import { open, readdir, readFile, type FileHandle } from 'node:fs/promises';
+import { existsSync } from 'node:fs';
+import { open, readdir, type FileHandle } from 'node:fs/promises';
 import { ignoring } from '../common/errors.js';
+import { readKernelFile } from './kernel-file.js';
 import { ioctl } from './libc.js';
 
 export const LOOP_CONTROL = '/dev/loop-control';
@@ -42,8 +44,13 @@ export async function loopIndexes(): Promise<number[]> {
   return (await readdir('/sys/block')).filter((name) => /^loop\d+$/.test(name)).map((name) => Number(name.slice(4)));
 }
 
-export async function isBound(index: number): Promise<boolean> {
-  return (await readFile(`/sys/block/loop${index}/loop/offset`).catch(ignoring('ENOENT', 'ENODEV'))) !== undefined;
+export function isBound(index: number): boolean {
+  return existsSync(`/sys/block/loop${index}/loop`);
+}
+
+/** A number that the kernel never gives to two attachments. `undefined` if the device is unbound, or before Linux 5.15. */
+export function attachmentNumber(index: number): string | undefined {
+  return isBound(index) ? readKernelFile(`/sys/block/loop${index}/diskseq`) : undefined;
 }
 
 /** False if the index is taken. */

@@ -17,12 +17,19 @@ export interface Attachment extends loop.LoopSettings {
   readonly discards: boolean;
 }
 
+interface Hint {
+  readonly index: number;
+  readonly discards?: boolean;
+  /** The last answer. It holds for as long as the kernel shows the same attachment number. */
+  seen?: { readonly device: LoopDevice; readonly attachment: string | undefined };
+}
+
 const LABEL_PREFIX = 'cairn:';
 const ATTACH_TRIES = 20;
 
 /** The driver's loop devices, each known by a label. The map is only a hint: every answer is checked in the kernel. */
 class LoopDevices {
-  private readonly hints = new Map<string, { index: number; discards?: boolean }>();
+  private readonly hints = new Map<string, Hint>();
   private readonly spares = new LoopSpares();
 
   /** Learns what an earlier run left attached. */
@@ -34,10 +41,13 @@ class LoopDevices {
 
   /** Removes the unbound devices that a killed run had added. */
   async sweep(): Promise<void> {
-    for (const index of await loop.loopIndexes()) if (!(await loop.isBound(index))) this.spares.release(index);
+    for (const index of await loop.loopIndexes()) if (!loop.isBound(index)) this.spares.release(index);
   }
 
   async find(label: string): Promise<LoopDevice | undefined> {
+    const hint = this.hints.get(label);
+    if (!hint) return undefined;
+    if (hint.seen?.attachment && hint.seen.attachment === loop.attachmentNumber(hint.index)) return hint.seen.device;
     await using found = await this.open(label);
     return found?.device;
   }
@@ -73,7 +83,7 @@ class LoopDevices {
     }
     const deadline = performance.now() + patienceMs;
     // udev, for one, opens new devices for a moment.
-    while ((await loop.isBound(hint.index)) && (await this.find(label))) {
+    while (loop.isBound(hint.index) && (await this.find(label))) {
       if (performance.now() >= deadline) return false;
       await sleep(5);
     }
@@ -107,6 +117,7 @@ class LoopDevices {
     undo.add(() => handle?.close());
     const device = handle && (await describe(hint.index, handle));
     if (handle && device?.label === LABEL_PREFIX + label) {
+      hint.seen = { device, attachment: loop.attachmentNumber(hint.index) };
       undo.keep();
       return opened(device, handle, false);
     }
@@ -114,7 +125,7 @@ class LoopDevices {
     return undefined;
   }
 
-  private forget(label: string, hint: { index: number; discards?: boolean }): void {
+  private forget(label: string, hint: Hint): void {
     if (this.hints.get(label) !== hint) return;
     this.hints.delete(label);
     this.spares.release(hint.index, hint.discards);
@@ -131,9 +142,9 @@ class LoopDevices {
       const handle = await loop.openDevice(index, 'r+');
       undo.add(() => handle?.close());
       if (!handle || !(await loop.bindFile(handle, backing, { ...attachment, label: LABEL_PREFIX + label }))) continue;
-      this.hints.set(label, { index, discards });
       const device = await describe(index, handle);
       if (!device) continue;
+      this.hints.set(label, { index, discards, seen: { device, attachment: loop.attachmentNumber(index) } });
       undo.keep();
       return opened(device, handle, true);
     }
@@ -160,7 +171,7 @@ async function describe(index: number, handle: FileHandle): Promise<LoopDevice |
 async function allBound(): Promise<LoopDevice[]> {
   const devices: LoopDevice[] = [];
   await inParallel(await loop.loopIndexes(), 4, async (index) => {
-    if (!(await loop.isBound(index))) return;
+    if (!loop.isBound(index)) return;
     await using handle = await loop.openDevice(index);
     // A device on a failed filesystem has no status, and must not hide the others.
     const device = handle && (await describe(index, handle).catch(() => undefined));
@@ -171,7 +182,7 @@ async function allBound(): Promise<LoopDevice[]> {
 
 async function refuseDiscards(device: BlockDevice): Promise<void> {
   const limit = 'queue/discard_max_bytes';
-  if ((await readAttribute(device, limit)) !== '0') await writeFile(attributePath(device, limit), '0');
+  if (readAttribute(device, limit) !== '0') await writeFile(attributePath(device, limit), '0');
 }
 
 /** Loop devices belong to the machine, so the process has one view of them. */

@@ -1,7 +1,8 @@
-import { readFile, realpath } from 'node:fs/promises';
+import { realpath } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { ignoring } from '../common/errors.js';
 import { deviceNumberAt, type BlockDevice } from './block-device.js';
+import { readKernelFile } from './kernel-file.js';
 
 export interface Mount {
   readonly id: number;
@@ -42,8 +43,10 @@ function unescape(field: string): string {
   return field.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8)));
 }
 
-export async function readMountTable(): Promise<Mount[]> {
-  return parseMountTable(await readFile('/proc/self/mountinfo', 'utf8'));
+export function readMountTable(): Mount[] {
+  const text = readKernelFile('/proc/self/mountinfo');
+  if (text === undefined) throw new Error('/proc is not mounted');
+  return parseMountTable(text);
 }
 
 /** A path as the table would spell it. The last part is left alone: it may be a dead mount, or a link to elsewhere. */

@@ -1,6 +1,7 @@
-import { constants, open, readFile, type FileHandle } from 'node:fs/promises';
+import { constants, open, type FileHandle } from 'node:fs/promises';
 import { ignoring } from '../common/errors.js';
 import { Undo } from '../common/undo.js';
+import { readKernelFile } from './kernel-file.js';
 import { bind, bindByNumber, ioctl } from './libc.js';
 import { MOUNT_BITS, type MountFlag, type MountOptions } from './mount-flags.js';
 import type { Mount } from './mount-table.js';
@@ -90,7 +91,7 @@ export async function openMount(mounts: readonly Mount[]): Promise<FileHandle | 
   for (const { id, path } of mounts) {
     const root = await open(path, constants.O_DIRECTORY).catch(ignoring('ENOENT', 'ENOTDIR'));
     if (!root) continue;
-    if ((await readFile(`/proc/self/fdinfo/${root.fd}`, 'utf8')).includes(`mnt_id:\t${id}\n`)) return root;
+    if (readKernelFile(`/proc/self/fdinfo/${root.fd}`)?.includes(`mnt_id:\t${id}\n`)) return root;
     await root.close();
   }
   return undefined;

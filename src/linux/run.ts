@@ -1,7 +1,8 @@
-import { access, constants } from 'node:fs/promises';
-import { execa } from 'execa';
+import { statSync } from 'node:fs';
+import { isAbsolute, join } from 'node:path';
 import { Failure, messageOf } from '../common/errors.js';
 import { log } from '../common/log.js';
+import { spawn } from './spawn.js';
 
 export interface RunOptions {
   /** Exit codes that count as success. */
@@ -17,34 +18,43 @@ export interface Output {
 }
 
 const DEFAULT_TIMEOUT_MS = 5 * 60_000;
-const searchPath = (): string => `${process.env.PATH ?? ''}:/usr/sbin:/sbin:/usr/bin:/bin`;
+/** Holds no file, so a stray word among a class's options can't name one. */
+const WORKING_DIRECTORY = '/sys/fs';
+const SEARCH_PATH = `${process.env.PATH ?? ''}:/usr/sbin:/sbin:/usr/bin:/bin`;
 
 /** The one way to run a command: no shell, the C locale, a time limit, and none of the driver's credentials. */
 export async function run(command: string, args: readonly string[], options: RunOptions = {}): Promise<Output> {
   const { accept = [0], timeoutMs = DEFAULT_TIMEOUT_MS } = options;
-  const result = await execa(command, args, {
-    env: { PATH: searchPath(), LC_ALL: 'C', ...options.env },
-    extendEnv: false,
-    // Holds no file, so a stray word among a class's options can't name one.
-    cwd: '/sys/fs',
-    stdin: 'ignore',
-    timeout: timeoutMs,
-    killSignal: 'SIGKILL',
-    reject: false,
+  const path = findCommand(command);
+  if (!path) throw new Failure('wrong-state', `${command} is not installed on this node`);
+  const env = { PATH: SEARCH_PATH, LC_ALL: 'C', ...options.env };
+  const { stdout, stderr, exitCode, signal, timedOut } = await spawn({
+    path,
+    args,
+    env,
+    directory: WORKING_DIRECTORY,
+    timeoutMs,
   });
-  const { stdout, stderr, exitCode } = result;
-  log.debug({ command, args, exitCode, ms: Math.round(result.durationMs) }, 'command');
+  log.debug({ command, args, exitCode }, 'command');
   if (exitCode !== undefined && accept.includes(exitCode)) return { stdout, stderr, exitCode };
-  if (result.code === 'ENOENT') throw new Failure('wrong-state', `${command} is not installed on this node`);
-  if (result.timedOut) throw new Failure('internal', `${command} was stopped after ${timeoutMs / 1000} s`);
-  const ending = exitCode === undefined ? (result.signal ?? result.code ?? 'no exit code') : `exit code ${exitCode}`;
+  if (timedOut) throw new Failure('internal', `${command} was stopped after ${timeoutMs / 1000} s`);
+  const ending = exitCode === undefined ? `signal ${signal}` : `exit code ${exitCode}`;
   const said = (stderr || stdout).split(/^usage:/im)[0] ?? '';
   throw new Failure('internal', `${command} failed (${ending}): ${messageOf(said).slice(0, 400)}`);
 }
 
-export async function isInstalled(command: string): Promise<boolean> {
-  const tries = searchPath()
-    .split(':')
-    .map((directory) => access(`${directory}/${command}`, constants.X_OK));
-  return (await Promise.allSettled(tries)).some(({ status }) => status === 'fulfilled');
+export function findCommand(command: string): string | undefined {
+  const candidates = SEARCH_PATH.split(':')
+    .filter(isAbsolute)
+    .map((directory) => join(directory, command));
+  return candidates.find(isProgram);
+}
+
+function isProgram(path: string): boolean {
+  try {
+    const stats = statSync(path, { throwIfNoEntry: false });
+    return stats !== undefined && stats.isFile() && (stats.mode & 0o111) !== 0;
+  } catch {
+    return false;
+  }
 }

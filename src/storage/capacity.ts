@@ -1,6 +1,6 @@
 import { max } from '../common/bytes.js';
 import { isFailure } from '../common/errors.js';
-import { requireMkfs } from './filesystems/format.js';
+import { hasMkfs } from './filesystems/format.js';
 import { standardRules, withMkfsOptions } from './plan-volume.js';
 import { largestRequest, smallestDevice } from './sizing.js';
 import type { Storage } from './storage.js';
@@ -25,11 +25,7 @@ export async function capacityFor(storage: Storage, wanted: VolumeClass, access:
   const provisioning = wanted.provisioning ?? pool.provisionings[0];
   if (!pool.provisionings.includes(provisioning)) return NO_CAPACITY;
   const standard = standardRules(pool, wanted.sizing, access);
-  try {
-    if (standard.filesystem) await requireMkfs(standard.filesystem.type);
-  } catch {
-    return NO_CAPACITY;
-  }
+  if (standard.filesystem && !hasMkfs(standard.filesystem.type)) return NO_CAPACITY;
 
   const room = await pool.room(provisioning);
   const smallest = smallestDevice(standard);

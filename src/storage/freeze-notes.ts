@@ -18,7 +18,7 @@ const frozen = new Set<FileHandle>();
 
 /** The root of the filesystem on a device, if it is mounted where the driver can see it. */
 export async function openMountedRoot(device: BlockDevice): Promise<FileHandle | undefined> {
-  return openMount(await mountsOf(await readMountTable(), device));
+  return openMount(await mountsOf(readMountTable(), device));
 }
 
 /**

@@ -16,7 +16,8 @@ export interface Presence {
 }
 
 export async function presenceOf(pool: Pool, key: string): Promise<Presence> {
-  const [device, table] = await Promise.all([pool.attached(key), readMountTable()]);
+  const device = await pool.attached(key);
+  const table = readMountTable();
   const readOnlyView = device && (await loopDevices.find(viewLabel(device)));
   const mounts: Mount[] = [];
   for (const each of [device, readOnlyView]) if (each) mounts.push(...(await mountsOf(table, each)));

@@ -62,7 +62,7 @@ export async function unpublishVolume(storage: Storage, id: string, targetPath: 
   const target = await tablePath(targetPath);
   const found = await storage.catalog.find('volume', id);
   if (!found) {
-    if (mountAt(await readMountTable(), target)) throw notFound('volume', id);
+    if (mountAt(readMountTable(), target)) throw notFound('volume', id);
     await removeMountPoint(target);
     return;
   }

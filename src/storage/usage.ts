@@ -41,7 +41,7 @@ export async function presenceAt(
 export async function usageAt(storage: Storage, id: string, path: string): Promise<Usage> {
   const found = await storage.catalog.get('volume', id);
   const { device } = await presenceAt(found, path);
-  if (!found.item.shape.filesystem) return { bytes: { total: await deviceBytes(device), used: 0n, available: 0n } };
+  if (!found.item.shape.filesystem) return { bytes: { total: deviceBytes(device), used: 0n, available: 0n } };
   const { bsize, blocks, bfree, bavail, files, ffree } = await statfs(path, { bigint: true });
   return {
     bytes: { total: blocks * bsize, used: (blocks - bfree) * bsize, available: bavail * bsize },

@@ -51,7 +51,7 @@ export async function demo(version: string): Promise<void> {
 }
 
 async function removeScratch(scratch: string): Promise<void> {
-  const mounted = (await readMountTable()).find(({ path }) => path.startsWith(`${scratch}/`));
+  const mounted = readMountTable().find(({ path }) => path.startsWith(`${scratch}/`));
   if (mounted) throw new Error(`${mounted.path} is still mounted, so ${scratch} stays`);
   await rm(scratch, { recursive: true });
 }

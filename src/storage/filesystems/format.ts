@@ -3,7 +3,7 @@ import { Failure } from '../../common/errors.js';
 import type { FilesystemType } from '../../common/shape.js';
 import { readFully } from '../../linux/copy.js';
 import { alignedBuffer } from '../../linux/libc.js';
-import { isInstalled, run } from '../../linux/run.js';
+import { findCommand, run } from '../../linux/run.js';
 import { filesystems } from './filesystems.js';
 
 const versions = new Map<FilesystemType, string>();
@@ -19,9 +19,13 @@ export async function format(
   await run(`mkfs.${type}`, [...args, path]);
 }
 
+export function hasMkfs(type: FilesystemType): boolean {
+  return versions.has(type) || findCommand(`mkfs.${type}`) !== undefined;
+}
+
 /** Refuses a filesystem whose mkfs is missing, and names the package to install. */
-export async function requireMkfs(type: FilesystemType): Promise<void> {
-  if (versions.has(type) || (await isInstalled(`mkfs.${type}`))) return;
+export function requireMkfs(type: FilesystemType): void {
+  if (hasMkfs(type)) return;
   throw new Failure('wrong-state', `mkfs.${type} is missing: install ${filesystems[type].package}`);
 }
 
@@ -36,7 +40,7 @@ export async function hasSignature(file: FileHandle, type: FilesystemType): Prom
 async function mkfsVersion(type: FilesystemType): Promise<string> {
   let version = versions.get(type);
   if (version === undefined) {
-    await requireMkfs(type);
+    requireMkfs(type);
     const { stdout, stderr } = await run(`mkfs.${type}`, ['-V']);
     versions.set(type, (version = `${stdout}\n${stderr}`));
   }
