@@ -1,7 +1,8 @@
 import { World } from '../test/support/world.js';
 import { lifecycles } from './lifecycle.js';
+import { offsite } from './offsite.js';
 
-const SUITES = { lifecycles };
+const SUITES = { lifecycles, offsite };
 const shown = (figure) => Number(figure.toPrecision(3));
 
 for (const name of process.argv.length > 2 ? process.argv.slice(2) : Object.keys(SUITES)) {

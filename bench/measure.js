@@ -26,8 +26,8 @@ export function memoryMiB({ process: { pid } }, field = 'VmRSS') {
 }
 
 /** A driver whose pool is a directory on the machine's own disk, as the baselines' files are. */
-export function driverOnBareDisk(world, config) {
+export function driverOnBareDisk(world, config, nodeId) {
   const path = world.newPath('pool');
   mkdirSync(path);
-  return world.driver({ pools: { default: { path, config: { path, reserve: 0 } } }, config }).start();
+  return world.driver({ pools: { default: { path, config: { path, reserve: 0 } } }, config, nodeId }).start();
 }

@@ -13,5 +13,5 @@ await build({
   outfile: 'dist/cairn-csi.cjs',
   format: 'cjs',
   bundle: true,
-  external: ['koffi'],
+  external: ['koffi', '@aws-sdk/client-s3'],
 });

@@ -11,7 +11,7 @@ fi
 
 # Without root or apt, the driver says what it misses.
 if ((EUID == 0)) && command -v apt-get >/dev/null; then
-  scripts/apt-install.sh e2fsprogs xfsprogs btrfs-progs "$@"
+  scripts/apt-install.sh e2fsprogs xfsprogs btrfs-progs libzstd1 "$@"
 fi
 
 node scripts/build.js

@@ -1,11 +1,13 @@
 import { topologyValue } from '../common/ids.js';
 import type { Config } from '../config/schema.js';
 import { KnownPlaces } from '../linux/known-places.js';
+import { Destination } from '../offsite/destination.js';
 import { Catalog } from '../storage/catalog.js';
 import { Locks } from '../storage/locks.js';
 import { LoopPool } from '../storage/loop/loop-pool.js';
 import type { Pool } from '../storage/pool.js';
 import type { Storage } from '../storage/storage.js';
+import { Uploads } from '../storage/uploads/uploads.js';
 import type { NodeOptions } from './options.js';
 
 /** Builds the objects that the config describes. It touches no disk. */
@@ -15,5 +17,14 @@ export function assemble(config: Config, options: NodeOptions): Storage {
     const settings = { ...pool, name, freezeTimeoutMs: pool.freezeTimeout };
     return new LoopPool(settings, places, ['/', options.kubeletDir]);
   });
-  return { node: topologyValue(options.nodeId), catalog: new Catalog(pools), locks: new Locks() };
+  const catalog = new Catalog(pools);
+  const locks = new Locks();
+  const uploads = new Uploads(destinationsOf(config, places), catalog, locks);
+  return { node: topologyValue(options.nodeId), catalog, locks, uploads, untoldFailures: new Map() };
+}
+
+export function destinationsOf(config: Config, places: KnownPlaces): Destination[] {
+  return Object.entries(config.stores).map(
+    ([name, store]) => new Destination({ ...store, name, timeoutMs: store.timeout }, places),
+  );
 }

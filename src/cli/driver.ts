@@ -27,6 +27,7 @@ export async function startDriver(config: Config, options: ServeOptions, version
   }
 
   const storage = assemble(config, options);
+  for (const destination of storage.uploads.destinations) await destination.prepare();
   for (const shelf of storage.catalog.shelves) {
     // A pool that is missing may turn up later. One that another driver owns is a mistake to stop at.
     const trouble = await shelf.trouble();
@@ -44,7 +45,7 @@ export async function startDriver(config: Config, options: ServeOptions, version
 
   return {
     async stop() {
-      await server.drain();
+      await Promise.all([server.drain(), storage.uploads.stop()]);
       await loopDevices.close();
       for (const { pool } of storage.catalog.shelves) await pool.close();
     },

@@ -4,7 +4,7 @@ export const DRIVER_NAME = 'cairn.csi.local';
 export const TOPOLOGY_KEY = 'topology.cairn.csi.local/node';
 
 const LABEL_VALUE = /^[A-Za-z0-9]([\w.-]{0,61}[A-Za-z0-9])?$/;
-const ID = /^([A-Za-z0-9][\w.-]{0,62})\/(?:(vol-[0-9a-f]{24})|(snap-[0-9a-f]{24})-([0-9a-f]{24}))$/;
+const ID = /^([A-Za-z0-9][\w.-]{0,62})\/(?:(vol-[0-9a-f]{24})|(snap-[0-9a-f]{24})-([0-9a-f]{24})(-up)?)$/;
 
 /** A key is the part of an id that names a volume or snapshot within a node. It is safe as a file name. */
 export const KEY = /^(vol|snap)-[0-9a-f]{24}$/;
@@ -16,6 +16,8 @@ export interface ParsedId {
   readonly key: string;
   /** The volume itself, or the snapshot's source. */
   readonly volumeKey: string;
+  /** Whether it is a snapshot that goes to a store. */
+  readonly uploads: boolean;
 }
 
 export function shortHash(text: string): string {
@@ -33,16 +35,17 @@ export function volumeId(node: string, name: string): string {
   return `${node}/vol-${shortHash(name)}`;
 }
 
-/** The source is part of the id, so that the id alone finds the snapshot in a store. */
-export function snapshotId(node: string, name: string, sourceVolumeId: string): string {
-  return `${node}/snap-${shortHash(name)}-${sourceVolumeId.slice(-24)}`;
+/** The id alone tells any node whether to look in the stores, and where. */
+export function snapshotId(node: string, name: string, volumeKey: string, uploads: boolean): string {
+  return `${node}/snap-${shortHash(name)}-${volumeKey.slice('vol-'.length)}${uploads ? '-up' : ''}`;
 }
 
 /** Gives `undefined` for an id that Cairn can't have made. */
 export function parseId(id: string): ParsedId | undefined {
-  const [, node, volume, snapshot, source] = ID.exec(id) ?? [];
-  if (node && volume) return { node, kind: 'volume', key: volume, volumeKey: volume };
-  if (node && snapshot && source) return { node, kind: 'snapshot', key: snapshot, volumeKey: `vol-${source}` };
+  const [, node, volume, snapshot, source, up] = ID.exec(id) ?? [];
+  if (node && volume) return { node, kind: 'volume', key: volume, volumeKey: volume, uploads: false };
+  if (node && snapshot && source)
+    return { node, kind: 'snapshot', key: snapshot, volumeKey: `vol-${source}`, uploads: Boolean(up) };
   return undefined;
 }
 

@@ -15,3 +15,7 @@ export function oneOf<Word extends string>(what: string, text: string, words: re
   if (found !== undefined) return found;
   throw new Failure('invalid', `${what} must be one of ${words.join(', ')}, not ${quote(text)}`);
 }
+
+export function parseBoolean(what: string, text: string): boolean {
+  return ['true', 'yes', 'on'].includes(oneOf(what, text, ['true', 'false', 'yes', 'no', 'on', 'off']));
+}

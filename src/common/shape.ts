@@ -1,4 +1,5 @@
 import * as z from 'zod';
+import { parseId } from './ids.js';
 
 export const FILESYSTEM_TYPES = ['ext4', 'xfs', 'btrfs'] as const;
 export type FilesystemType = (typeof FILESYSTEM_TYPES)[number];
@@ -36,6 +37,24 @@ export type FilesystemShape = NonNullable<Shape['filesystem']>;
 /** The Kubernetes object that a volume or snapshot was made for. */
 export const ownerSchema = z.object({ namespace: z.string().max(253), name: z.string().max(253) });
 export type Owner = z.output<typeof ownerSchema>;
+
+export const idSchema = (kind: 'volume' | 'snapshot'): z.ZodString =>
+  z.string().refine((id) => parseId(id)?.kind === kind, `not a ${kind} id`);
+
+/** What never changes about a snapshot. */
+export const snapshotFactsSchema = z.object({
+  id: idSchema('snapshot'),
+  name: z.string(),
+  sourceId: idSchema('volume'),
+  createdAt: z.iso.datetime(),
+  shape: shapeSchema,
+  owner: ownerSchema.optional(),
+});
+export type SnapshotFacts = z.output<typeof snapshotFactsSchema>;
+
+export function snapshotFacts({ id, name, sourceId, createdAt, shape, owner }: SnapshotFacts): SnapshotFacts {
+  return { id, name, sourceId, createdAt, shape, owner };
+}
 
 export function toJson(value: unknown): string {
   return JSON.stringify(value, (_, field: unknown) => (typeof field === 'bigint' ? field.toString() : field));

@@ -2,13 +2,21 @@ import { open } from 'node:fs/promises';
 import { formatBytes } from './bytes.js';
 import { Failure, messageOf } from './errors.js';
 
-/** Reads text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark, and with any line ends. */
-export async function readTextFile(path: string, largestBytes: number): Promise<string> {
+export async function readSmallFile(path: string, largestBytes: number): Promise<Buffer> {
   const bytes = await readUpTo(path, largestBytes + 1).catch((error: unknown) => {
     throw new Failure('invalid', `${path} can't be read: ${messageOf(error)}`);
   });
   if (bytes.length > largestBytes) throw new Failure('invalid', `${path} is larger than ${formatBytes(largestBytes)}`);
-  const text = new TextDecoder(encodingOf(bytes)).decode(bytes).replace(/\r+\n?/g, '\n');
+  return bytes;
+}
+
+/** Reads text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark, and with any line ends. */
+export function decodeText(bytes: Buffer): string {
+  return new TextDecoder(encodingOf(bytes)).decode(bytes).replace(/\r+\n?/g, '\n');
+}
+
+export async function readTextFile(path: string, largestBytes: number): Promise<string> {
+  const text = decodeText(await readSmallFile(path, largestBytes));
   const bad = text.search(/[\0\uFFFD]/);
   if (bad < 0) return text;
   throw new Failure(

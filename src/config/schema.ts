@@ -1,6 +1,18 @@
 import * as z from 'zod';
 import { FILESYSTEM_TYPES } from '../common/shape.js';
-import { absolutePath, parseDurationMs, ratio, reserve, section, value, word } from './values.js';
+import {
+  absolutePath,
+  bandwidth,
+  endpoint,
+  flag,
+  parseDurationMs,
+  ratio,
+  reserve,
+  section,
+  storeUrl,
+  value,
+  word,
+} from './values.js';
 
 export const DATA_DIRECTORY = '/var/lib/cairn';
 
@@ -42,6 +54,30 @@ export function placeOf(given: PoolConfig): string {
   return given.path;
 }
 
+const S3_KEYS = ['endpoint', 'region', 'forcePathStyle', 'caFile'] as const;
+
+const store = section({
+  url: storeUrl.describe('`s3://bucket/prefix` or `file:///mnt/backup`. The bucket or directory must exist'),
+  endpoint: endpoint.optional().describe('The address of an S3-compatible server. Default: AWS'),
+  region: value(String).optional().describe('Default: `AWS_REGION`, or `us-east-1`'),
+  forcePathStyle: flag
+    .optional()
+    .describe('Put the bucket in the path, not the host name. Default: true with an `endpoint`'),
+  caFile: absolutePath.optional().describe("PEM certificates to trust for the endpoint, in place of the system's"),
+  keyFile: absolutePath
+    .optional()
+    .describe('Encrypt with the key in this file, of 16 to 4096 bytes. Default: no encryption'),
+  bandwidth: bandwidth
+    .optional()
+    .describe('The most bytes a second, up and down together, such as `20Mi`. Default: no cap'),
+  timeout: value(parseDurationMs)
+    .prefault('15s')
+    .describe('For one request. Retries get up to 4 times as long. Default: `15s`'),
+}).superRefine((given, context) => {
+  const misplaced = 'directory' in given.url && S3_KEYS.find((key) => given[key] !== undefined);
+  if (misplaced) context.addIssue({ code: 'custom', path: [misplaced], message: 'it is only for s3:// stores' });
+});
+
 const named = <Value extends z.ZodType>(each: Value): z.ZodRecord<z.ZodString, Value> =>
   z.record(z.string().regex(/^[A-Za-z0-9][\w.-]{0,62}$/), each, {
     error: (issue) =>
@@ -59,9 +95,10 @@ export const configSchema = section({
     })
     .prefault({ default: { path: `${DATA_DIRECTORY}/default` } })
     .describe('Where volumes live, by name. Default: one loop pool, `default`, in `/var/lib/cairn/default`'),
+  stores: named(store).prefault({}).describe('Where snapshots can be uploaded to, by name. Default: none'),
 });
 
 export type Config = z.output<typeof configSchema>;
 
 /** For the generated reference. */
-export const SECTIONS = { 'Top level': configSchema, 'A loop pool': loopPool };
+export const SECTIONS = { 'Top level': configSchema, 'A loop pool': loopPool, 'A store': store };

@@ -1,8 +1,10 @@
 import { isAbsolute, resolve } from 'node:path';
+import { fileURLToPath } from 'node:url';
 import * as z from 'zod';
 import { messageOf, quote } from '../common/errors.js';
-import { oneOf, unknownName } from '../common/nearest.js';
+import { oneOf, parseBoolean, unknownName } from '../common/nearest.js';
 import { parseQuantity } from '../common/quantity.js';
+import type { Location } from '../offsite/destination.js';
 import type { Reserve } from '../storage/loop/reserve.js';
 
 /** Every scalar arrives as text, so `2` and `"2"` are the same. `parse` throws to refuse one. */
@@ -32,7 +34,28 @@ export function section<Shape extends z.ZodRawShape>(shape: Shape): z.ZodObject<
 export const word = <Word extends string>(words: readonly Word[]): z.ZodType<Word, string> =>
   value((text) => oneOf('it', text, words));
 
-export const quantity = value(parseQuantity);
+export const flag = value((text) => parseBoolean('it', text));
+
+export const bandwidth = value((text) => {
+  const bytes = parseQuantity(text.replace(/\/s$/, ''));
+  if (bytes === 0n || bytes >= 16_384n) return bytes;
+  throw new Error(`${quote(text)} is under 16Ki bytes a second: add a unit, such as Mi`);
+});
+
+export const endpoint = value((text) => {
+  const url = URL.parse(text);
+  if (url && /^https?:$/.test(url.protocol) && !url.username && !url.password) return text.replace(/\/+$/, '');
+  throw new Error('it must look like https://host:port, with no credentials');
+});
+
+export const storeUrl = value((text): Location => {
+  const [, bucket, path = ''] = /^s3:\/\/([\w.-]+)(\/[^?#]*)?$/i.exec(text) ?? [];
+  const parts = path.split('/').filter(Boolean);
+  if (bucket && !parts.some((part) => /^\.\.?$/.test(part)))
+    return { bucket, prefix: parts.map((part) => `${part}/`).join('') };
+  if (/^file:\/\/\/[^?#]+$/i.test(text)) return { directory: resolve(fileURLToPath(text)) };
+  throw new Error('it must look like s3://bucket/prefix or file:///mnt/backup');
+});
 
 export const absolutePath = value((text) => {
   if (!isAbsolute(text) || text.includes('\0')) throw new Error(`${quote(text)} must be an absolute path`);

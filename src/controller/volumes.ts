@@ -18,7 +18,7 @@ import { page } from './paging.js';
 
 export function volumeHandlers(storage: Storage): Handlers<csi.ControllerDefinition> {
   return {
-    async createVolume(request) {
+    async createVolume(request, signal) {
       const name = nameFrom(request.name);
       required('volume_capabilities', request.volumeCapabilities).forEach(requireComplete);
       refuseMutable(request.mutableParameters);
@@ -30,6 +30,8 @@ export function volumeHandlers(storage: Storage): Handlers<csi.ControllerDefinit
         allowedHere: allowsNode(request.accessibilityRequirements, storage.node),
         source: sourceFrom(request.volumeContentSource),
         owner: ownerFrom(request.parameters, 'pvc'),
+        secrets: request.secrets,
+        signal,
       });
       return { volume: volumeReply(volume, storage.node) };
     },

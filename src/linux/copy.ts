@@ -1,7 +1,7 @@
 import { constants, open, type FileHandle } from 'node:fs/promises';
 import { Failure, ignoring } from '../common/errors.js';
 import { inParallel } from '../common/in-parallel.js';
-import { split, type ByteRange } from '../common/ranges.js';
+import { normalize, split, type ByteRange } from '../common/ranges.js';
 import { alignedBuffer } from './libc.js';
 
 const PIECE_BYTES = 1 << 20;
@@ -29,7 +29,16 @@ export async function readFully(file: FileHandle, into: Buffer, offset: number):
   }
 }
 
-export async function writeFully(file: FileHandle, data: Buffer, offset: number): Promise<void> {
+/** Leaves out stretches of zeros, for a target that reads as zeros already. */
+export async function writeSparsely(file: FileHandle, data: Buffer, offset: number): Promise<void> {
+  const steps = [...split([{ offset: 0, length: data.length }], ZEROS.length)];
+  const filled = steps.filter((step) => !isAllZeros(data.subarray(step.offset, step.offset + step.length)));
+  for (const run of normalize(filled)) {
+    await writeFully(file, data.subarray(run.offset, run.offset + run.length), offset + run.offset);
+  }
+}
+
+async function writeFully(file: FileHandle, data: Buffer, offset: number): Promise<void> {
   for (let done = 0; done < data.length;) {
     done += (await file.write(data, done, data.length - done, offset + done)).bytesWritten;
   }
@@ -47,6 +56,6 @@ export async function copyRanges(
     signal?.throwIfAborted();
     const piece = (buffers[lane] ??= alignedBuffer(PIECE_BYTES)).subarray(0, length);
     await readFully(source, piece, offset);
-    if (!isAllZeros(piece)) await writeFully(target, piece, offset);
+    await writeSparsely(target, piece, offset);
   });
 }

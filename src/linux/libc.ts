@@ -9,8 +9,13 @@ type Argument = number | bigint | string | Buffer | readonly (string | null)[] |
 export type SystemCall = (...args: Argument[]) => Promise<number>;
 
 /** Wraps a libc function. It runs off the main thread, and fails with an errno `code` as Node's own calls do. */
-export function bind(name: string, result: string, parameters: string[], label = name): SystemCall {
-  const native = libc.func(name, result, parameters);
+export function bind(
+  name: string,
+  result: string,
+  parameters: string[],
+  { label = name, library = libc } = {},
+): SystemCall {
+  const native = library.func(name, result, parameters);
   return (...args) =>
     new Promise((resolve, reject) => {
       native.async(...args, (error: Error | null, value: number | bigint) => {
@@ -24,8 +29,13 @@ export function bind(name: string, result: string, parameters: string[], label =
 }
 
 /** The same on the main thread, for a call that never waits. */
-export function bindAtOnce(name: string, result: string, parameters: string[]): (...args: Argument[]) => number {
-  const native = libc.func(name, result, parameters);
+export function bindAtOnce(
+  name: string,
+  result: string,
+  parameters: string[],
+  library = libc,
+): (...args: Argument[]) => number {
+  const native = library.func(name, result, parameters);
   return (...args) => {
     const value = Number(native(...args));
     if (value < 0) throw systemError(name, koffi.errno());
@@ -35,7 +45,7 @@ export function bindAtOnce(name: string, result: string, parameters: string[]): 
 
 /** For system calls that older C libraries don't wrap. Numbers from 424 up are the same on every architecture. */
 export function bindByNumber(name: string, number: number, parameters: string[]): SystemCall {
-  const call = bind('syscall', 'long', ['long', ...parameters], name);
+  const call = bind('syscall', 'long', ['long', ...parameters], { label: name });
   return (...args) => call(number, ...args);
 }
 
@@ -44,6 +54,14 @@ const ioctlWithNumber = bind('ioctl', 'int', ['int', 'unsigned long', 'long']);
 
 export function ioctl(fd: number, request: number, argument: Buffer | number = 0): Promise<number> {
   return (typeof argument === 'number' ? ioctlWithNumber : ioctlWithBuffer)(fd, request, argument);
+}
+
+export function loadLibrary(file: string): typeof libc | undefined {
+  try {
+    return koffi.load(file);
+  } catch {
+    return undefined;
+  }
 }
 
 /** Direct I/O needs memory that starts on a page. */

@@ -7,7 +7,7 @@ import { MOUNT_BITS, type MountFlag, type MountOptions } from './mount-flags.js'
 import type { Mount } from './mount-table.js';
 
 const mount = bind('mount', 'int', ['str', 'str', 'str', 'unsigned long', 'str']);
-const umount = bind('umount2', 'int', ['str', 'int'], 'umount');
+const umount = bind('umount2', 'int', ['str', 'int'], { label: 'umount' });
 const close = bind('close', 'int', ['int']);
 const syncfs = bind('syncfs', 'int', ['int']);
 const openTree = bindByNumber('open_tree', 428, ['long', 'str', 'long']);

@@ -1,7 +1,8 @@
 import { Failure } from '../common/errors.js';
-import { oneOf, unknownName } from '../common/nearest.js';
+import { oneOf, parseBoolean, unknownName } from '../common/nearest.js';
 import { ownerSchema, type Owner } from '../common/shape.js';
 import { PROVISIONINGS, SIZINGS } from '../storage/records.js';
+import type { SnapshotClass } from '../storage/snapshots.js';
 import type { VolumeClass } from '../storage/volume-class.js';
 
 type Parameters = Readonly<Record<string, string>>;
@@ -21,7 +22,18 @@ export const VOLUME_PARAMETERS = {
   [FILESYSTEM_PARAMETER]: "`xfs`, `ext4` or `btrfs`. Default: the pool's `filesystem`",
 };
 
-export const SNAPSHOT_PARAMETERS = {};
+export const SNAPSHOT_PARAMETERS = {
+  store: 'The store to upload to. Default: none, and the snapshot stays on its node',
+  keepLocal: '`false` frees the local cut once it is uploaded. Default: `true`',
+};
+
+export function snapshotClassFrom(parameters: Parameters): SnapshotClass {
+  const { store, keepLocal = 'true' } = known(parameters, SNAPSHOT_PARAMETERS);
+  const keeps = parseBoolean('keepLocal', keepLocal);
+  if (!keeps && store === undefined)
+    throw new Failure('invalid', 'keepLocal=false needs a store, or nothing would be kept');
+  return { store, keepLocal: keeps };
+}
 
 export function volumeClassFrom(parameters: Parameters): VolumeClass {
   const { pool, sizing = 'usable', provisioning, mkfsOptions = '' } = known(parameters, VOLUME_PARAMETERS);
@@ -43,7 +55,7 @@ export function ownerFrom(
 }
 
 /** The values that are set, trimmed. An unknown name is an error, as a misspelt one would silently do nothing. */
-export function known<Name extends string>(
+function known<Name extends string>(
   parameters: Parameters,
   table: Record<Name, string>,
 ): Partial<Record<Name, string>> {

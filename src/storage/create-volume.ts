@@ -1,7 +1,8 @@
 import { formatBytes } from '../common/bytes.js';
-import { Failure, quote } from '../common/errors.js';
+import { Failure, isFailure, quote } from '../common/errors.js';
 import { keyOf, volumeId } from '../common/ids.js';
 import type { Owner, Shape } from '../common/shape.js';
+import type { Secrets } from '../offsite/store.js';
 import type { Shelved } from './catalog.js';
 import { format } from './filesystems/format.js';
 import { adoptCopy } from './filesystems/unmounted.js';
@@ -22,6 +23,9 @@ export interface VolumeRequest {
   readonly allowedHere: boolean;
   readonly source?: SourceName;
   readonly owner?: Owner;
+  readonly secrets: Secrets;
+  /** Fires when the caller stops waiting. */
+  readonly signal: AbortSignal;
 }
 
 export async function createVolume(storage: Storage, request: VolumeRequest): Promise<Volume> {
@@ -51,9 +55,16 @@ export async function createVolume(storage: Storage, request: VolumeRequest): Pr
   });
   if (request.source?.id === id)
     throw new Failure('not-found', 'a volume that does not exist yet cannot be its own source');
-  return await (request.source
-    ? createCopy(storage, shelf, request, request.source, record)
-    : createEmpty(shelf, request, record));
+  if (!request.source) return await createEmpty(shelf, request, record);
+
+  // A download may always outlast the deadline. Without this, its caller would see time-outs and never the cause.
+  const untold = storage.untoldFailures.get(id);
+  if (storage.untoldFailures.delete(id)) throw untold;
+  return await createCopy(storage, shelf, request, request.source, record).catch((error: unknown) => {
+    if (request.signal.aborted && isFailure(error, 'data-loss', 'wrong-state', 'internal'))
+      storage.untoldFailures.set(id, error);
+    throw error;
+  });
 }
 
 async function createEmpty(shelf: Shelf, request: VolumeRequest, record: (shape: Shape) => Volume): Promise<Volume> {
@@ -75,7 +86,7 @@ async function createCopy(
   record: (shape: Shape) => Volume,
 ): Promise<Volume> {
   using held = await lock(storage, name.id, 'a copy', name.kind === 'snapshot' ? 'shared' : undefined);
-  await using source = await openSource(storage, name);
+  await using source = await openSource(storage, name, request.secrets);
   const volume = record(planCopy(shelf.pool, request.class.sizing, request.access, request.size, source.shape));
   const copied = volume.shape.filesystem && source.shape.filesystem;
   await shelf.create(volume, source.origin, copied && ((path) => adoptCopy(path, copied, volume.shape.bytes)));

@@ -25,39 +25,41 @@ export class Locks {
   constructor(private readonly limits: LockLimits = { waitMs: 5000, longHoldMs: 120_000 }) {}
 
   /** Take the result with `using`, which releases it however the scope ends. */
-  acquire(key: string, purpose: string, mode: Mode = 'exclusive'): Promise<Disposable> {
+  acquire(key: string, purpose: string, mode: Mode = 'exclusive', signal?: AbortSignal): Promise<Disposable> {
+    signal?.throwIfAborted();
     const queue = this.queues.get(key) ?? [];
     this.queues.set(key, queue);
     const asked = performance.now();
+    const { waitMs, longHoldMs } = this.limits;
     return new Promise((resolve, reject) => {
-      let timer: NodeJS.Timeout | undefined;
-      const leave = (): void => {
-        clearTimeout(timer);
-        this.leave(key, ticket);
-      };
-      const endWait = (): void => {
-        if (timer) this.counts.waitedMs += performance.now() - asked;
-        clearTimeout(timer);
-      };
+      let endWait = (): void => undefined;
       const grant = (): void => {
         endWait();
-        timer = setTimeout(() => {
+        const watchdog = after(longHoldMs, () => {
           this.counts.longHolds++;
-          log.warn({ key, purpose, seconds: this.limits.longHoldMs / 1000 }, 'a lock is held unusually long');
-        }, this.limits.longHoldMs).unref();
-        resolve({ [Symbol.dispose]: leave });
+          log.warn({ key, purpose, seconds: longHoldMs / 1000 }, 'a lock is held unusually long');
+        })?.unref();
+        resolve({ [Symbol.dispose]: () => (clearTimeout(watchdog), this.leave(key, ticket)) });
       };
       const ticket: Ticket = { mode, purpose, grant };
       queue.push(ticket);
       grantTurns(queue);
       if (ticket.heldSince !== undefined) return;
-      this.counts.waits++;
-      timer = setTimeout(() => {
+
+      const giveUp = (): void => {
         endWait();
         this.counts.timeouts++;
         reject(new Failure('try-again', `${key} is busy (${queue[0]?.purpose ?? purpose} is under way): try again`));
-        leave();
-      }, this.limits.waitMs);
+        this.leave(key, ticket);
+      };
+      const timer = after(waitMs, giveUp);
+      signal?.addEventListener('abort', giveUp);
+      this.counts.waits++;
+      endWait = () => {
+        clearTimeout(timer);
+        signal?.removeEventListener('abort', giveUp);
+        this.counts.waitedMs += performance.now() - asked;
+      };
     });
   }
 
@@ -84,4 +86,8 @@ function grantTurns(queue: readonly Ticket[]): void {
     ticket.heldSince = performance.now();
     ticket.grant();
   }
+}
+
+function after(ms: number, action: () => void): NodeJS.Timeout | undefined {
+  return ms === Infinity ? undefined : setTimeout(action, ms);
 }

@@ -2,7 +2,7 @@ import type { FileHandle } from 'node:fs/promises';
 import type { ByteRange } from '../common/ranges.js';
 import type { FilesystemType } from '../common/shape.js';
 import type { BlockDevice } from '../linux/block-device.js';
-import type { Damaged, Item, Provisioning, Volume } from './records.js';
+import type { Damaged, Item, Provisioning, Snapshot, Volume } from './records.js';
 
 /** What every kind of pool takes from the config. */
 export interface PoolSettings {
@@ -39,6 +39,8 @@ export interface Pool {
   /** Makes the device, attached or not, as large as the new record says, and then stores that record. */
   grow(volume: Volume): Promise<void>;
   update(item: Item): Promise<void>;
+  /** Stores the record, and frees the snapshot's data. */
+  dropData(snapshot: Snapshot): Promise<void>;
   remove(item: Item): Promise<void>;
 
   attach(volume: Volume): Promise<BlockDevice>;
@@ -48,6 +50,8 @@ export interface Pool {
   detach(key: string, patienceMs: number): Promise<boolean>;
 
   read(item: Item): Promise<Reader>;
+  /** Where two snapshots of a volume may differ, found without reading them. `undefined` if the pool can't say. */
+  changedRanges(older: Snapshot, newer: Snapshot): Promise<ByteRange[] | undefined>;
 
   problems(): Promise<Problem[]>;
   problemsOf(volume: Volume): Promise<Problem[]>;

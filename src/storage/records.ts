@@ -1,7 +1,7 @@
 import * as z from 'zod';
 import { messageOf } from '../common/errors.js';
-import { keyOf, parseId } from '../common/ids.js';
-import { ownerSchema, parseStored, shapeSchema } from '../common/shape.js';
+import { keyOf } from '../common/ids.js';
+import { idSchema, ownerSchema, parseStored, shapeSchema, snapshotFactsSchema } from '../common/shape.js';
 
 export const PROVISIONINGS = ['thick', 'thin'] as const;
 export const SIZINGS = ['usable', 'raw'] as const;
@@ -10,20 +10,14 @@ export type Sizing = (typeof SIZINGS)[number];
 
 export const LARGEST_RECORD_BYTES = 64 * 1024;
 
-const idOf = (kind: string): z.ZodString => z.string().refine((id) => parseId(id)?.kind === kind, `not a ${kind} id`);
-
-const common = {
+const volumeSchema = z.object({
   version: z.literal(1),
+  kind: z.literal('volume'),
+  id: idSchema('volume'),
   name: z.string(),
   createdAt: z.iso.datetime(),
   shape: shapeSchema,
   owner: ownerSchema.optional(),
-};
-
-const volumeSchema = z.object({
-  ...common,
-  kind: z.literal('volume'),
-  id: idOf('volume'),
   provisioning: z.enum(PROVISIONINGS),
   sizing: z.enum(SIZINGS),
   mkfsOptions: z.array(z.string()),
@@ -31,18 +25,44 @@ const volumeSchema = z.object({
   sourceId: z.string().optional(),
 });
 
-const snapshotSchema = z.object({
-  ...common,
+const uploadSchema = z.object({
+  store: z.string(),
+  keepLocal: z.boolean(),
+  state: z.enum(['uploading', 'failed', 'uploaded', 'deleting']),
+  /** Set before the first write to the store. */
+  reachedStore: z.boolean(),
+  /** The keys came with the call, and are gone after a restart. */
+  usesSecrets: z.boolean(),
+  failure: z
+    .object({
+      kind: z.enum(['no-room', 'data-loss', 'conflict', 'wrong-state']),
+      message: z.string(),
+      /** Whether a caller had been told the snapshot's id by then. */
+      isAnnounced: z.boolean(),
+    })
+    .optional(),
+});
+
+const snapshotSchema = snapshotFactsSchema.extend({
+  version: z.literal(1),
   kind: z.literal('snapshot'),
-  id: idOf('snapshot'),
-  sourceId: idOf('volume'),
+  /** Absent for one that stays on the node. */
+  upload: uploadSchema.optional(),
+  /** Only the store has the data. */
+  dataDropped: z.boolean().optional(),
 });
 
 const itemSchema = z.discriminatedUnion('kind', [volumeSchema, snapshotSchema]);
 
 export type Volume = z.output<typeof volumeSchema>;
 export type Snapshot = z.output<typeof snapshotSchema>;
+export type Upload = z.output<typeof uploadSchema>;
 export type Item = Volume | Snapshot;
+
+/** Cut, and not yet in its store. */
+export function isPending({ upload }: Snapshot): boolean {
+  return upload?.state === 'uploading' || upload?.state === 'failed';
+}
 
 /** Something in a pool whose record can't be read. It is reported and never touched. */
 export interface Damaged {

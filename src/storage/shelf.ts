@@ -4,11 +4,12 @@ import { log } from '../common/log.js';
 import { loopDevices } from '../linux/loop-devices.js';
 import { clearNotes } from './freeze-notes.js';
 import type { Origin, Pool } from './pool.js';
-import type { Damaged, Item, Volume } from './records.js';
+import type { Damaged, Item, Snapshot, Volume } from './records.js';
 
 /** A pool with its records in memory. Changes go through here, to the pool first, so the two always agree. */
 export class Shelf {
   items = new Map<string, Item | Damaged>();
+  onOpen: (() => void) | undefined;
   private isOpen = false;
   private opening: Promise<void> | undefined;
   private lastTrouble = '';
@@ -49,6 +50,11 @@ export class Shelf {
     this.items.set(keyOf(item.id), item);
   }
 
+  async dropData(snapshot: Snapshot): Promise<void> {
+    await this.pool.dropData(snapshot);
+    this.items.set(keyOf(snapshot.id), snapshot);
+  }
+
   async remove(item: Item): Promise<void> {
     await this.pool.remove(item);
     this.items.delete(keyOf(item.id));
@@ -72,5 +78,6 @@ export class Shelf {
     log.info({ pool: this.name, items: this.items.size }, 'pool is open');
     this.lastTrouble = '';
     this.isOpen = true;
+    this.onOpen?.();
   }
 }

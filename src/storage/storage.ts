@@ -1,6 +1,7 @@
 import { parseId } from '../common/ids.js';
 import type { Catalog } from './catalog.js';
 import type { Locks } from './locks.js';
+import type { Uploads } from './uploads/uploads.js';
 
 /** What the functions in this directory work on. */
 export interface Storage {
@@ -8,6 +9,9 @@ export interface Storage {
   readonly node: string;
   readonly catalog: Catalog;
   readonly locks: Locks;
+  readonly uploads: Uploads;
+  /** Why a copy failed after its caller had stopped waiting, by volume id. The retry is told. */
+  readonly untoldFailures: Map<string, unknown>;
 }
 
 /** Locks by key, so that calls by name and by id meet. */

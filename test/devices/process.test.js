@@ -151,7 +151,17 @@ describe('the driver process', () => {
     await mkdir(scratch);
     const output = await sh(process.execPath, CLI, 'demo', { env: { ...process.env, TMPDIR: scratch } });
     const steps = [...output.matchAll(/^ {2}(\w[\w ]*?) +\d+ ms /gm)].map(([, name]) => name);
-    expect(steps).to.deep.equal(['create', 'mount', 'write', 'snapshot', 'restore', 'compare', 'expand', 'clean up']);
+    expect(steps).to.deep.equal([
+      'create',
+      'mount',
+      'write',
+      'snapshot',
+      'upload',
+      'restore',
+      'compare',
+      'expand',
+      'clean up',
+    ]);
     expect(readdirSync(scratch)).to.deep.equal([]);
   });
 });

@@ -131,6 +131,14 @@ export class Calls {
     return (await this.controller.createSnapshot({ name, sourceVolumeId: volumeId, parameters, secrets })).snapshot;
   }
 
+  /** Polls as the snapshotter does. */
+  uploaded(name, volume, parameters, secrets) {
+    return until(`${name} to be ready`, async () => {
+      const snapshot = await persist(() => this.snapshot(name, volume, parameters, secrets));
+      return snapshot.readyToUse && snapshot;
+    });
+  }
+
   async deleteSnapshot({ snapshotId }, secrets) {
     await this.controller.deleteSnapshot({ snapshotId, secrets });
   }

@@ -86,6 +86,11 @@ export class Driver extends Calls {
     writeFileSync(join(this.directory, 'bin', name), `${preamble}${script}\n`, { mode: 0o755 });
   }
 
+  logged(message) {
+    const lines = this.log.split('\n').slice(0, -1);
+    return lines.filter((line) => line.includes(`"msg":"${message}"`)).map((line) => JSON.parse(line));
+  }
+
   /** Nothing is listed, mounted, attached or stored. */
   async expectEmpty() {
     const left = {

@@ -1,4 +1,4 @@
-import { mkdir, readdir } from 'node:fs/promises';
+import { mkdir, readdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { detachAll, loopsUnder } from './kernel.js';
 import { sh } from './shell.js';
@@ -14,6 +14,7 @@ async function loopPool(world, filesystem, { size = '3G', ...settings } = {}) {
   const pool = {
     path,
     config: { type: 'loop', path, reserve: 0, ...settings },
+    destroy: () => sh('umount', path).then(() => rm(file)),
     plugIn: () => sh('mount', '-o', filesystem === 'ext4' ? 'loop,noinit_itable' : 'loop', file, path),
     unplug: () => sh('umount', '--lazy', path),
     imageOf: ({ volumeId }) => join(path, 'volumes', volumeId.split('/')[1], 'image'),
@@ -29,9 +30,13 @@ async function loopPool(world, filesystem, { size = '3G', ...settings } = {}) {
   return pool;
 }
 
-/** `instantCuts`: a snapshot needs no copy under a freeze. */
+/** `instantCuts`: a snapshot needs no copy under a freeze. `knowsChanges`: it can compare two without reading. */
 export const POOL_KINDS = {
   'loop-ext4': { make: (world, settings) => loopPool(world, 'ext4', settings), instantCuts: false },
-  'loop-xfs': { make: (world, settings) => loopPool(world, 'xfs', settings), instantCuts: true },
-  'loop-btrfs': { make: (world, settings) => loopPool(world, 'btrfs', settings), instantCuts: true },
+  'loop-xfs': { make: (world, settings) => loopPool(world, 'xfs', settings), instantCuts: true, knowsChanges: true },
+  'loop-btrfs': {
+    make: (world, settings) => loopPool(world, 'btrfs', settings),
+    instantCuts: true,
+    knowsChanges: true,
+  },
 };

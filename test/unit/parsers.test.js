@@ -35,9 +35,10 @@ describe('ids', () => {
   it('never change for a name', () => {
     const volume = volumeId('node-1', 'abc');
     expect(volume).to.equal('node-1/vol-ba7816bf8f01cfea414140de');
-    expect(parseId(snapshotId('node-2', 'abc', volume))).to.deep.equal({
+    expect(parseId(snapshotId('node-2', 'abc', parseId(volume).key, true))).to.deep.equal({
       node: 'node-2',
       kind: 'snapshot',
+      uploads: true,
       key: 'snap-ba7816bf8f01cfea414140de',
       volumeKey: 'vol-ba7816bf8f01cfea414140de',
     });

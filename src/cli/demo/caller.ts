@@ -1,4 +1,4 @@
-import { mkdir } from 'node:fs/promises';
+import { mkdir, readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Undo } from '../../common/undo.js';
 import {
@@ -55,6 +55,14 @@ export class Caller {
     if (!snapshot) throw new Error('CreateSnapshot returned no snapshot');
     this.undo.add(() => this.controller.deleteSnapshot({ snapshotId: snapshot.snapshotId }));
     return snapshot;
+  }
+
+  async storedBytes(): Promise<number> {
+    const store = join(this.directory, 'store');
+    const entries = await Promise.all(
+      (await readdir(store, { recursive: true })).map((name) => stat(join(store, name))),
+    );
+    return entries.reduce((sum, entry) => sum + (entry.isFile() ? entry.size : 0), 0);
   }
 
   async freeBytes({ volumeId }: Volume, volumePath: string): Promise<bigint> {

@@ -1,5 +1,6 @@
 import { mkdir, mkdtemp, rm } from 'node:fs/promises';
 import { join } from 'node:path';
+import { pathToFileURL } from 'node:url';
 import { log } from '../../common/log.js';
 import { Undo } from '../../common/undo.js';
 import { parseConfig } from '../../config/load.js';
@@ -19,8 +20,15 @@ export async function demo(version: string): Promise<void> {
   const scratch = await mkdtemp(join(process.env.TMPDIR ?? '/var/tmp', 'cairn-demo-'));
   setUp.add(() => removeScratch(scratch));
   const [pool, socket] = [join(scratch, 'pool'), join(scratch, 'csi.sock')];
-  await mkdir(pool);
-  const config = parseConfig(JSON.stringify({ pools: { default: { path: pool, reserve: 0 } } }), 'the demo');
+  const store = join(scratch, 'store');
+  for (const directory of [pool, store]) await mkdir(directory);
+  const config = parseConfig(
+    JSON.stringify({
+      pools: { default: { path: pool, reserve: 0 } },
+      stores: { offsite: { url: pathToFileURL(store).href } },
+    }),
+    'the demo',
+  );
   const options = {
     endpoint: socket,
     nodeId: 'demo',
@@ -34,7 +42,7 @@ export async function demo(version: string): Promise<void> {
   setUp.add(() => driver.stop());
   const connection = new Connection(socket);
   setUp.add(() => connection.close());
-  process.stdout.write(`Cairn ${version} is serving on unix://${socket}, with a scratch pool beside it.\n\n`);
+  process.stdout.write(`Cairn ${version} is serving on unix://${socket}, with a scratch pool and store beside it.\n\n`);
 
   await using calls = new Undo();
   const caller = new Caller(connection, scratch, calls);

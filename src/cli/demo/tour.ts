@@ -1,11 +1,13 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { formatBytes, MiB } from '../../common/bytes.js';
 import type { Caller } from './caller.js';
 
 const CLAIM = 512n * MiB;
 const DATA_BYTES = 32 << 20;
+const UPLOADED = { store: 'offsite', keepLocal: 'false' };
 
 /** Times `work`, which gives a result and a line to print. */
 export async function step<Result>(name: string, work: () => Promise<[Result, string]>): Promise<Result> {
@@ -36,15 +38,26 @@ export async function tour(caller: Caller): Promise<void> {
     return [checksum(data), `${formatBytes(DATA_BYTES)} of random data, with checksum ${checksum(data)}`];
   });
   const snapshot = await step('snapshot', async () => {
-    const cut = await caller.snapshot(volume, 'backup');
+    const cut = await caller.snapshot(volume, 'backup', UPLOADED);
     await writeFile(join(path, 'data'), 'overwritten');
     return [cut, `${formatBytes(cut.sizeBytes)}, cut while mounted; then the original's data was overwritten`];
+  });
+  await step('upload', async () => {
+    while (!(await caller.controller.getSnapshot(snapshot)).snapshot?.readyToUse) {
+      // The snapshotter's poll, which also reports a failed upload.
+      await caller.controller.createSnapshot({ name: 'backup', sourceVolumeId: volume.volumeId, parameters: UPLOADED });
+      await sleep(10);
+    }
+    return [
+      undefined,
+      `${formatBytes(await caller.storedBytes())} went to the store in the background; the local cut is freed`,
+    ];
   });
   const restoredPath = await step('restore', async () => {
     const restored = await caller.create('restored', CLAIM, snapshot.snapshotId);
     return [
       await caller.mount(restored, 'restored'),
-      `a new device of ${formatBytes(restored.capacityBytes)}, mounted beside the original`,
+      `a new device of ${formatBytes(restored.capacityBytes)}, filled from the store and mounted`,
     ];
   });
   await step('compare', async () => {

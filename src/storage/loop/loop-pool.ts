@@ -4,18 +4,21 @@ import { formatBytes, max, MiB } from '../../common/bytes.js';
 import { Failure, ignoring, messageOf } from '../../common/errors.js';
 import { keyOf } from '../../common/ids.js';
 import { log } from '../../common/log.js';
+import type { ByteRange } from '../../common/ranges.js';
 import { toJson } from '../../common/shape.js';
 import { Undo } from '../../common/undo.js';
 import type { BlockDevice } from '../../linux/block-device.js';
+import { extentsOf } from '../../linux/extents.js';
 import { holdBlocks, replaceFile } from '../../linux/files.js';
 import type { KnownPlaces } from '../../linux/known-places.js';
 import { loopDevices } from '../../linux/loop-devices.js';
 import type { Geometry, Origin, Pool, PoolSettings, Problem, Reader, Room } from '../pool.js';
-import type { Damaged, Item, Provisioning, Volume } from '../records.js';
+import type { Damaged, Item, Provisioning, Snapshot, Volume } from '../records.js';
 import { buildItem } from './build-image.js';
+import { changedExtents } from './changed-extents.js';
 import { hasReflinks, openImage, ownBytes, sizeImage } from './images.js';
 import { Ledger } from './ledger.js';
-import { PoolDirectory, RECORD } from './pool-directory.js';
+import { PoolDirectory, RECORD, removeFile } from './pool-directory.js';
 import { defaultReserve, type Reserve } from './reserve.js';
 
 export interface LoopPoolSettings extends PoolSettings {
@@ -51,7 +54,11 @@ export class LoopPool implements Pool {
     this.reflinks = await hasReflinks(this.notesDirectory);
     this.ledger = this.newLedger(this.settings.reserve ?? (await defaultReserve(this.settings.path, this.nodePaths)));
     const items = await this.directory.readAll();
-    for (const item of items) if (item.kind === 'volume') this.enter(item);
+    for (const item of items) {
+      if (item.kind === 'volume') this.enter(item);
+      // A crash may have come between the two steps of dropData.
+      if (item.kind === 'snapshot' && item.dataDropped) await removeFile(this.directory.imageOf(keyOf(item.id)));
+    }
     return items;
   }
 
@@ -100,6 +107,12 @@ export class LoopPool implements Pool {
     return replaceFile(join(this.directory.folderOf(keyOf(item.id)), RECORD), toJson(item));
   }
 
+  async dropData(snapshot: Snapshot): Promise<void> {
+    await this.update(snapshot);
+    await removeFile(this.directory.imageOf(keyOf(snapshot.id)));
+    this.ledger.remeasure(keyOf(snapshot.sourceId));
+  }
+
   async remove(item: Item): Promise<void> {
     const key = keyOf(item.id);
     await this.refuseForeignDevice(key);
@@ -137,6 +150,13 @@ export class LoopPool implements Pool {
 
   read(item: Item): Promise<Reader> {
     return openImage(this.directory.imageOf(keyOf(item.id)), item.shape.bytes);
+  }
+
+  async changedRanges(older: Snapshot, newer: Snapshot): Promise<ByteRange[] | undefined> {
+    if (!this.reflinks) return undefined;
+    await using before = await this.read(older);
+    await using after = await this.read(newer);
+    return changedExtents(await extentsOf(before.file, true), await extentsOf(after.file, true));
   }
 
   async problems(): Promise<Problem[]> {

@@ -1,0 +1,99 @@
+import { randomBytes } from 'node:crypto';
+import { open } from 'node:fs/promises';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { GiB, MiB } from '../dist/common/bytes.js';
+import { checksum, writeRandom } from '../test/support/data.js';
+import { seeded, sh } from '../test/support/shell.js';
+import { directoryStore, newKeyFile, OFFSITE, using } from '../test/support/stores.js';
+import { driverOnBareDisk, memoryMiB, timed } from './measure.js';
+
+const VOLUME = { type: 'ext4', size: 4n * GiB };
+
+/** Lines like a web server's log, none repeated, so that neither side gains from deduplication. */
+function logLines(number, random) {
+  const lines = Array.from(
+    { length: 16_000 },
+    (_, line) =>
+      `${number}.${line} GET /items/${Math.floor(random() * 1e6)} 200 served from the cache to a client that asked\n`,
+  );
+  return Buffer.alloc(1 << 20, lines.join(''));
+}
+
+async function writeGiB(path, mebibyte) {
+  const file = await open(path, 'w');
+  for (let number = 0; number < 1024; number++) await file.write(mebibyte(number));
+  await file.sync();
+  await file.close();
+}
+
+/** The slowest Probe while `work` runs. */
+async function slowestProbe(driver, work) {
+  let [slowest, isDone] = [0, false];
+  const working = work().finally(() => (isDone = true));
+  while (!isDone) {
+    slowest = Math.max(slowest, await timed(() => driver.identity.probe({})));
+    await sleep(10);
+  }
+  await working;
+  return slowest;
+}
+
+export async function* offsite(world) {
+  const keyFile = newKeyFile(world);
+  const store = await directoryStore(world, { keyFile });
+  const driver = await world.start('loop-xfs', using(store, { size: '12G' }));
+  const second = await driverOnBareDisk(world, using(store).config, 'node-b');
+  const volume = await driver.use('source', VOLUME);
+  const random = seeded(1);
+  await writeGiB(join(volume.path, 'random'), () => randomBytes(1 << 20));
+  await writeGiB(join(volume.path, 'text'), (number) => logLines(number, random));
+
+  const settings = [
+    '--repo',
+    world.newPath('restic'),
+    '--password-file',
+    keyFile,
+    '--cache-dir',
+    world.newPath('cache'),
+    '--quiet',
+  ];
+  const restic = (...args) => sh('restic', ...settings, ...args);
+  await restic('init');
+  let [probeMs, from, restored] = [0];
+  async function race(work, target, node, ours, theirs) {
+    await sh('sync');
+    const value = await timed(async () => (probeMs = Math.max(probeMs, await slowestProbe(node, ours))));
+    await sh('sync');
+    return { work, unit: 's', value: value / 1000, against: 'restic', baseline: (await timed(theirs)) / 1000, target };
+  }
+  const backUp = (name) => [
+    driver,
+    async () => (from = await driver.uploaded(name, volume, OFFSITE)),
+    () => restic('backup', volume.path),
+  ];
+
+  yield await race('First upload', 0.5, ...backUp('first'));
+  for (let write = 0; write < 20; write++) {
+    await writeRandom(join(volume.path, write % 2 ? 'random' : 'text'), MiB, BigInt(Math.floor(random() * 1023)) * MiB);
+  }
+  yield await race('Second upload', 0.1, ...backUp('second'));
+  const target = world.newPath('restored');
+  const resticRestore = () => restic('restore', 'latest', '--target', target).then(() => sh('sync', '-f', target));
+  yield await race(
+    'Restore',
+    0.5,
+    second,
+    async () => (restored = await second.create('restored', { ...VOLUME, from })),
+    resticRestore,
+  );
+
+  await second.mount(restored);
+  for (const name of ['random', 'text']) {
+    if ((await checksum(join(restored.path, name))) !== (await checksum(join(volume.path, name))))
+      throw new Error(`${name} differs`);
+  }
+  const peak = Math.max(memoryMiB(driver, 'VmHWM'), memoryMiB(second, 'VmHWM'));
+  yield { work: 'Peak memory in those', unit: 'MiB', value: peak, against: 'the limit', baseline: 200, target: 1 };
+  yield { work: 'Slowest Probe in those', unit: 'ms', value: probeMs, against: 'the limit', baseline: 50, target: 1 };
+}
