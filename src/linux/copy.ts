@@ -38,7 +38,7 @@ export async function writeSparsely(file: FileHandle, data: Buffer, offset: numb
   }
 }
 
-async function writeFully(file: FileHandle, data: Buffer, offset: number): Promise<void> {
+export async function writeFully(file: FileHandle, data: Buffer, offset: number): Promise<void> {
   for (let done = 0; done < data.length;) {
     done += (await file.write(data, done, data.length - done, offset + done)).bytesWritten;
   }

@@ -1,18 +1,21 @@
-import { open, rename, type FileHandle } from 'node:fs/promises';
+import { constants, open, rename, type FileHandle } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { ignoring } from '../common/errors.js';
 import { gaps } from '../common/ranges.js';
+import { writeFully } from './copy.js';
 import { extentsOf } from './extents.js';
-import { bind, ioctl } from './libc.js';
+import { bind, ioctl, isAligned, PAGE_BYTES } from './libc.js';
 
 const fallocate = bind('fallocate', 'int', ['int', 'int', 'int64_t', 'int64_t']);
 const flock = bind('flock', 'int', ['int', 'int']);
 const fcntl = bind('fcntl', 'int', ['int', 'int', 'long']);
 
+const DIRECT_FROM_BYTES = 1 << 18;
 const KEEP_SIZE = 1;
 const PUNCH_HOLE = 2;
 const FICLONE = 0x40049409;
 const LOCK_EXCLUSIVE_NOW = 2 | 4;
+const F_SETFL = 4;
 const F_SETSIG = 10;
 const F_SETLEASE = 1024;
 const F_WRLCK = 1;
@@ -34,6 +37,11 @@ export async function punchHole(file: FileHandle, offset: bigint, bytes: bigint)
 /** Makes `target` share all of `source`'s blocks, in one step that no write can fall into. */
 export async function reflink(source: FileHandle, target: FileHandle): Promise<void> {
   await ioctl(target.fd, FICLONE, source.fd);
+}
+
+/** Has page-aligned I/O skip the page cache from now on, where the filesystem allows. */
+export async function bypassCache(file: FileHandle, bypass = true): Promise<void> {
+  await fcntl(file.fd, F_SETFL, bypass ? constants.O_DIRECT : 0).catch(ignoring('EINVAL'));
 }
 
 /** The lock lasts until the handle closes or the process dies. */
@@ -60,9 +68,21 @@ export async function syncPath(path: string): Promise<void> {
   await handle.sync();
 }
 
+/** Moves a file's whole content. The whole pages of an aligned buffer skip the page cache, which they would only flood. */
+export async function transfer(file: FileHandle, data: Buffer, move: (part: Buffer, offset: number) => Promise<void>): Promise<void> {
+  const direct = data.length >= DIRECT_FROM_BYTES && isAligned(data) ? data.length - (data.length % PAGE_BYTES) : 0;
+  if (direct > 0) {
+    await bypassCache(file);
+    await move(data.subarray(0, direct), 0);
+    await bypassCache(file, false);
+  }
+  await move(data.subarray(direct), direct);
+}
+
 export async function writeAndSync(path: string, content: string | Buffer): Promise<void> {
   await using file = await open(path, 'w', 0o600);
-  await file.writeFile(content);
+  const data = typeof content === 'string' ? Buffer.from(content) : content;
+  await transfer(file, data, (part, offset) => writeFully(file, part, offset));
   await file.sync();
 }
 

@@ -56,7 +56,8 @@ export function ioctl(fd: number, request: number, argument: Buffer | number = 0
   return (typeof argument === 'number' ? ioctlWithNumber : ioctlWithBuffer)(fd, request, argument);
 }
 
-export function loadLibrary(file: string): typeof libc | undefined {
+/** `null` gives the symbols that the process already has. */
+export function loadLibrary(file: string | null): typeof libc | undefined {
   try {
     return koffi.load(file);
   } catch {
@@ -64,12 +65,17 @@ export function loadLibrary(file: string): typeof libc | undefined {
   }
 }
 
+export const PAGE_BYTES = 4096;
+
 /** Direct I/O needs memory that starts on a page. */
 export function alignedBuffer(length: number): Buffer {
-  const page = 4096;
-  const padded = Buffer.allocUnsafeSlow(length + page);
-  const start = page - Number(koffi.address(padded) % BigInt(page));
+  const padded = Buffer.allocUnsafeSlow(length + PAGE_BYTES);
+  const start = PAGE_BYTES - Number(koffi.address(padded) % BigInt(PAGE_BYTES));
   return padded.subarray(start, start + length);
+}
+
+export function isAligned(buffer: Buffer): boolean {
+  return buffer.length > 0 && koffi.address(buffer) % BigInt(PAGE_BYTES) === 0n;
 }
 
 export function systemError(syscall: string, errno: number): Error {

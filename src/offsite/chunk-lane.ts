@@ -17,7 +17,7 @@ export class ChunkLane {
     chunkBytes: number,
   ) {
     this.content = alignedBuffer(chunkBytes);
-    this.object = Buffer.allocUnsafeSlow(chunkBytes + ENVELOPE_BYTES);
+    this.object = alignedBuffer(chunkBytes + ENVELOPE_BYTES);
   }
 
   /** Returns the bytes that were sent. */

@@ -4,7 +4,7 @@ import pLimit from 'p-limit';
 import { Failure, hasCode, ignoring, messageOf } from '../common/errors.js';
 import { Undo } from '../common/undo.js';
 import { readFully } from '../linux/copy.js';
-import { syncPath, writeAndSync } from '../linux/files.js';
+import { syncPath, transfer, writeAndSync } from '../linux/files.js';
 import type { KnownPlaces } from '../linux/known-places.js';
 import { PassingFault, tooLarge, type Store } from './store.js';
 
@@ -30,7 +30,7 @@ export class DirectoryStore implements Store {
       const { size } = await file.stat();
       if (size > largestBytes) throw tooLarge(key);
       const data = into?.subarray(0, size) ?? Buffer.allocUnsafe(size);
-      await readFully(file, data, 0);
+      await transfer(file, data, (part, offset) => readFully(file, part, offset));
       return data;
     });
   }

@@ -1,12 +1,14 @@
 import type { FileHandle } from 'node:fs/promises';
 import { writeSparsely } from '../linux/copy.js';
+import { bypassCache } from '../linux/files.js';
 import { inLanes } from './chunk-lane.js';
 import type { Folder } from './folder.js';
 import { rangeOf, type Manifest } from './manifest.js';
 
 /** Fills a target that reads as zeros, verifying each chunk first. The caller flushes the target. */
-export function download(folder: Folder, manifest: Manifest, target: FileHandle, onChunk?: () => void): Promise<void> {
-  return inLanes(folder, manifest.chunkBytes, manifest.chunks, async ({ index, name }, lane) => {
+export async function download(folder: Folder, manifest: Manifest, target: FileHandle, onChunk?: () => void): Promise<void> {
+  await bypassCache(target);
+  await inLanes(folder, manifest.chunkBytes, manifest.chunks, async ({ index, name }, lane) => {
     const { offset, length } = rangeOf(manifest, index);
     await writeSparsely(target, await lane.fetch(name, length), offset);
     onChunk?.();

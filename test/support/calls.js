@@ -1,5 +1,6 @@
 import { mkdir } from 'node:fs/promises';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { status } from '@grpc/grpc-js';
 import { expect } from 'chai';
 import { MiB } from '../../dist/common/bytes.js';
@@ -135,7 +136,7 @@ export class Calls {
   uploaded(name, volume, parameters, secrets) {
     return until(`${name} to be ready`, async () => {
       const snapshot = await persist(() => this.snapshot(name, volume, parameters, secrets));
-      return snapshot.readyToUse && snapshot;
+      return snapshot.readyToUse ? snapshot : sleep(25);
     });
   }
 

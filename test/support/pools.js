@@ -1,7 +1,7 @@
 import { mkdir, readdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { detachAll, loopsUnder } from './kernel.js';
-import { sh } from './shell.js';
+import { attempt, sh } from './shell.js';
 
 /** A loop pool on a disk of its own, so that its free space is the test's alone. */
 async function loopPool(world, filesystem, { size = '3G', ...settings } = {}) {
@@ -15,7 +15,11 @@ async function loopPool(world, filesystem, { size = '3G', ...settings } = {}) {
     path,
     config: { type: 'loop', path, reserve: 0, ...settings },
     destroy: () => sh('umount', path).then(() => rm(file)),
-    plugIn: () => sh('mount', '-o', filesystem === 'ext4' ? 'loop,noinit_itable' : 'loop', file, path),
+    async plugIn() {
+      await sh('mount', '-o', filesystem === 'ext4' ? 'loop,noinit_itable' : 'loop', file, path);
+      // As on a real disk, nothing is cached beneath the pool.
+      await attempt('losetup', '--direct-io=on', await sh('findmnt', '-no', 'SOURCE', path));
+    },
     unplug: () => sh('umount', '--lazy', path),
     imageOf: ({ volumeId }) => join(path, 'volumes', volumeId.split('/')[1], 'image'),
     /** Reaches a volume's bytes behind the driver's back. */

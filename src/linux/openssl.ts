@@ -1,0 +1,58 @@
+import { Undo } from '../common/undo.js';
+import { bind, bindAtOnce, loadLibrary } from './libc.js';
+
+// These call the OpenSSL that Node itself runs on. node:crypto does bulk work on the main thread, and Web Crypto copies
+// every buffer; this way it is done in place, on every core, while calls are answered.
+const openssl = loadLibrary(null);
+const [POINTER, BYTES] = ['intptr_t', 'void *'];
+const sha256Method = bindAtOnce('EVP_sha256', POINTER, [], openssl);
+const gcmMethod = bindAtOnce('EVP_aes_256_gcm', POINTER, [], openssl);
+const digest = bind('EVP_Digest', 'int', [BYTES, 'size_t', BYTES, BYTES, POINTER, BYTES], { library: openssl });
+const hmac = bind('HMAC', POINTER, [POINTER, BYTES, 'int', BYTES, 'size_t', BYTES, BYTES], { library: openssl });
+const newContext = bindAtOnce('EVP_CIPHER_CTX_new', POINTER, [], openssl);
+const freeContext = bindAtOnce('EVP_CIPHER_CTX_free', 'uint8_t', [POINTER], openssl);
+const init = bindAtOnce('EVP_CipherInit_ex', 'int', [POINTER, POINTER, BYTES, BYTES, BYTES, 'int'], openssl);
+const updateAtOnce = bindAtOnce('EVP_CipherUpdate', 'int', [POINTER, BYTES, BYTES, BYTES, 'int'], openssl);
+const update = bind('EVP_CipherUpdate', 'int', [POINTER, BYTES, BYTES, BYTES, 'int'], { library: openssl });
+const final = bindAtOnce('EVP_CipherFinal_ex', 'int', [POINTER, BYTES, BYTES], openssl);
+const control = bindAtOnce('EVP_CIPHER_CTX_ctrl', 'int', [POINTER, 'int', 'int', BYTES], openssl);
+
+const GET_TAG = 0x10;
+const SET_TAG = 0x11;
+
+/** SHA-256 or, with a key, HMAC-SHA256. */
+export async function hash(data: Buffer, key?: Buffer): Promise<Buffer> {
+  const result = Buffer.alloc(32);
+  const method = sha256Method();
+  check(await (key ? hmac(method, key, key.length, data, data.length, result, null) : digest(data, data.length, result, null, method, null)));
+  return result;
+}
+
+export interface Sealed {
+  readonly key: Buffer;
+  readonly nonce: Buffer;
+  readonly additionalData: Buffer;
+  readonly body: Buffer;
+  readonly tag: Buffer;
+}
+
+/** AES-256-GCM in place. Encrypting fills in the tag; decrypting gives false if the tag is wrong. */
+export async function gcm(direction: 'encrypt' | 'decrypt', { key, nonce, additionalData, body, tag }: Sealed): Promise<boolean> {
+  if (key.length !== 32 || nonce.length !== 12 || tag.length !== 16) throw new Error('wrong sizes for AES-256-GCM');
+  await using undo = new Undo();
+  const context = check(newContext());
+  undo.add(() => freeContext(context));
+  const written = Buffer.alloc(4);
+  check(init(context, gcmMethod(), null, key, nonce, Number(direction === 'encrypt')));
+  check(updateAtOnce(context, null, written, additionalData, additionalData.length));
+  if (body.length > 0) check(await update(context, body, written, body, body.length));
+  if (direction === 'decrypt') check(control(context, SET_TAG, tag.length, tag));
+  const isAuthentic = final(context, Buffer.alloc(16), written) === 1;
+  if (direction === 'encrypt') check(Number(isAuthentic) && control(context, GET_TAG, tag.length, tag));
+  return isAuthentic;
+}
+
+function check(result: number): number {
+  if (result === 0) throw new Error('an OpenSSL call failed');
+  return result;
+}
