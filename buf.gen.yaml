@@ -1,7 +1,7 @@
 version: v2
 clean: true
 inputs:
-  - proto_file: csi.proto
+  - directory: .
 plugins:
   - local: node_modules/.bin/protoc-gen-ts_proto
     out: src/generated

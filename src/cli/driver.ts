@@ -1,15 +1,23 @@
 import { mkdir } from 'node:fs/promises';
+import { join } from 'node:path';
 import { isFailure } from '../common/errors.js';
+import { DRIVER_NAME } from '../common/ids.js';
 import { log } from '../common/log.js';
-import { DATA_DIRECTORY, type Config } from '../config/schema.js';
+import { DATA_DIRECTORY, placeOf, type Config } from '../config/schema.js';
+import type { ClaimMover } from '../controller/placement.js';
 import { controllerService } from '../controller/service.js';
 import { ControllerDefinition, IdentityDefinition, NodeDefinition } from '../generated/csi.js';
+import { RegistrationDefinition } from '../generated/registration.js';
 import { identityService } from '../identity/service.js';
+import { moveClaim as moveClaimInKubernetes } from '../kubernetes/move-claim.js';
+import { Registration } from '../kubernetes/registration.js';
 import { loopDevices } from '../linux/loop-devices.js';
 import { nodeService } from '../node/service.js';
 import { RpcServer } from '../rpc/server.js';
 import { clearSocket, socketPathOf } from '../rpc/socket.js';
 import { assemble } from './assemble.js';
+import { healthPages } from './health-pages.js';
+import { serveHttp } from './http.js';
 import type { ServeOptions } from './options.js';
 import { checkRequirements } from './requirements.js';
 
@@ -35,17 +43,32 @@ export async function startDriver(config: Config, options: ServeOptions, version
   }
   await loopDevices.sweep();
 
-  const server = new RpcServer();
-  server.add(IdentityDefinition, identityService(storage, version));
-  server.add(ControllerDefinition, controllerService(storage));
-  server.add(NodeDefinition, nodeService(storage, options));
-  await server.listen(socket);
-  const pools = Object.entries(config.pools).map(([name, { path }]) => `pool ${name} is in ${path}`);
-  log.info({ version, node: options.nodeId, socket }, `serving on unix://${socket}; ${pools.join('; ')}`);
+  const moveClaim: ClaimMover = (claim, to) => moveClaimInKubernetes(claim, options.nodeId, to);
+  const csi = new RpcServer();
+  csi.add(IdentityDefinition, identityService(storage, version));
+  csi.add(ControllerDefinition, controllerService(storage, options.moveClaims ? moveClaim : undefined));
+  csi.add(NodeDefinition, nodeService(storage, options));
+  await csi.listen(socket);
+  const servers = new Map([[socket, csi]]);
 
+  const registration = new Registration(options.kubeletEndpoint?.length ? options.kubeletEndpoint : socket);
+  if (options.registrationDir) {
+    const registrar = new RpcServer();
+    const path = socketPathOf(join(options.registrationDir, `${DRIVER_NAME}-reg.sock`));
+    registrar.add(RegistrationDefinition, registration.handlers());
+    await registrar.listen(path);
+    servers.set(path, registrar);
+  }
+  const http = options.http
+    ? await serveHttp(options.http, healthPages(storage, [...servers.keys()], registration))
+    : undefined;
+
+  const pools = Object.entries(config.pools).map(([name, pool]) => `pool ${name} is in ${placeOf(pool)}`);
+  log.info({ version, node: options.nodeId, socket }, `serving on unix://${socket}; ${pools.join('; ')}`);
   return {
     async stop() {
-      await Promise.all([server.drain(), storage.uploads.stop()]);
+      await Promise.all([...[...servers.values()].map((server) => server.drain()), storage.uploads.stop()]);
+      http?.close();
       await loopDevices.close();
       for (const { pool } of storage.catalog.shelves) await pool.close();
     },

@@ -2,9 +2,11 @@ import { hostname } from 'node:os';
 import { resolve } from 'node:path';
 import { InvalidArgumentError, Option } from 'commander';
 import { messageOf } from '../common/errors.js';
-import { oneOf } from '../common/nearest.js';
+import { oneOf, parseBoolean } from '../common/nearest.js';
 import { DATA_DIRECTORY } from '../config/schema.js';
 import { parseCount, parseDurationMs } from '../config/values.js';
+import { socketPathOf } from '../rpc/socket.js';
+import { parseAddress, type Address } from './http.js';
 
 /** What every command that looks at a node's pools needs. */
 export interface NodeOptions {
@@ -19,6 +21,10 @@ export interface ServeOptions extends NodeOptions {
   readonly maxVolumes: number;
   readonly logLevel: string;
   readonly grace: number;
+  readonly http?: Address | '';
+  readonly registrationDir?: string;
+  readonly kubeletEndpoint?: string;
+  readonly moveClaims?: boolean;
 }
 
 /** A flag with its environment variable. An empty value, which templates often leave, means the default. */
@@ -84,4 +90,24 @@ export const serveOptions = (): Option[] => [
     'info',
   ),
   setting('--grace <time>', 'CAIRN_GRACE', 'how long calls may go on after SIGTERM', parseDurationMs, '25s'),
+  setting('--http <address>', 'CAIRN_HTTP', 'serve /healthz, /readyz and /metrics here, such as :9808', parseAddress),
+  setting(
+    '--registration-dir <path>',
+    'CAIRN_REGISTRATION_DIR',
+    'register with the kubelet through its plugins_registry, mounted here',
+    resolve,
+  ),
+  setting(
+    '--kubelet-endpoint <path>',
+    'CAIRN_KUBELET_ENDPOINT',
+    "the socket's path as the kubelet sees it, if that differs",
+    socketPathOf,
+  ),
+  setting(
+    '--move-claims <true|false>',
+    'CAIRN_MOVE_CLAIMS',
+    'move a claim to the node that has its source',
+    (text) => parseBoolean('it', text),
+    'false',
+  ),
 ];

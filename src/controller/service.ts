@@ -3,6 +3,7 @@ import { ControllerServiceCapability_RPC_Type as Capability, type ControllerDefi
 import type { Storage } from '../storage/storage.js';
 import { capacityHandlers } from './capacity.js';
 import { healthHandlers } from './health.js';
+import type { ClaimMover } from './placement.js';
 import { snapshotHandlers } from './snapshots.js';
 import { volumeHandlers } from './volumes.js';
 
@@ -21,10 +22,10 @@ const CAPABILITIES = [
   Capability.LIST_VOLUME_HEALTH,
 ];
 
-export function controllerService(storage: Storage): Handlers<ControllerDefinition> {
+export function controllerService(storage: Storage, moveClaim?: ClaimMover): Handlers<ControllerDefinition> {
   return {
     controllerGetCapabilities: () => ({ capabilities: CAPABILITIES.map((type) => ({ rpc: { type } })) }),
-    ...volumeHandlers(storage),
+    ...volumeHandlers(storage, moveClaim),
     ...snapshotHandlers(storage),
     ...capacityHandlers(storage),
     ...healthHandlers(storage),

@@ -15,13 +15,18 @@ import type { SourceName } from '../storage/source.js';
 import type { Storage } from '../storage/storage.js';
 import { accessMismatch, classMismatch } from '../storage/volume-class.js';
 import { page } from './paging.js';
+import { redirect, type ClaimMover } from './placement.js';
 
-export function volumeHandlers(storage: Storage): Handlers<csi.ControllerDefinition> {
+export function volumeHandlers(
+  storage: Storage,
+  moveClaim: ClaimMover | undefined,
+): Handlers<csi.ControllerDefinition> {
   return {
     async createVolume(request, signal) {
       const name = nameFrom(request.name);
       required('volume_capabilities', request.volumeCapabilities).forEach(requireComplete);
       refuseMutable(request.mutableParameters);
+      const owner = ownerFrom(request.parameters, 'pvc');
       const volume = await createVolume(storage, {
         name,
         size: sizeFrom(request.capacityRange),
@@ -29,10 +34,10 @@ export function volumeHandlers(storage: Storage): Handlers<csi.ControllerDefinit
         class: volumeClassFrom(request.parameters),
         allowedHere: allowsNode(request.accessibilityRequirements, storage.node),
         source: sourceFrom(request.volumeContentSource),
-        owner: ownerFrom(request.parameters, 'pvc'),
+        owner,
         secrets: request.secrets,
         signal,
-      });
+      }).catch((error: unknown) => redirect(error, owner, moveClaim));
       return { volume: volumeReply(volume, storage.node) };
     },
 

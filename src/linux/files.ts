@@ -69,7 +69,11 @@ export async function syncPath(path: string): Promise<void> {
 }
 
 /** Moves a file's whole content. The whole pages of an aligned buffer skip the page cache, which they would only flood. */
-export async function transfer(file: FileHandle, data: Buffer, move: (part: Buffer, offset: number) => Promise<void>): Promise<void> {
+export async function transfer(
+  file: FileHandle,
+  data: Buffer,
+  move: (part: Buffer, offset: number) => Promise<void>,
+): Promise<void> {
   const direct = data.length >= DIRECT_FROM_BYTES && isAligned(data) ? data.length - (data.length % PAGE_BYTES) : 0;
   if (direct > 0) {
     await bypassCache(file);

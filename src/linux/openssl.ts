@@ -24,7 +24,11 @@ const SET_TAG = 0x11;
 export async function hash(data: Buffer, key?: Buffer): Promise<Buffer> {
   const result = Buffer.alloc(32);
   const method = sha256Method();
-  check(await (key ? hmac(method, key, key.length, data, data.length, result, null) : digest(data, data.length, result, null, method, null)));
+  check(
+    await (key
+      ? hmac(method, key, key.length, data, data.length, result, null)
+      : digest(data, data.length, result, null, method, null)),
+  );
   return result;
 }
 
@@ -37,7 +41,10 @@ export interface Sealed {
 }
 
 /** AES-256-GCM in place. Encrypting fills in the tag; decrypting gives false if the tag is wrong. */
-export async function gcm(direction: 'encrypt' | 'decrypt', { key, nonce, additionalData, body, tag }: Sealed): Promise<boolean> {
+export async function gcm(
+  direction: 'encrypt' | 'decrypt',
+  { key, nonce, additionalData, body, tag }: Sealed,
+): Promise<boolean> {
   if (key.length !== 32 || nonce.length !== 12 || tag.length !== 16) throw new Error('wrong sizes for AES-256-GCM');
   await using undo = new Undo();
   const context = check(newContext());

@@ -6,7 +6,12 @@ import type { Folder } from './folder.js';
 import { rangeOf, type Manifest } from './manifest.js';
 
 /** Fills a target that reads as zeros, verifying each chunk first. The caller flushes the target. */
-export async function download(folder: Folder, manifest: Manifest, target: FileHandle, onChunk?: () => void): Promise<void> {
+export async function download(
+  folder: Folder,
+  manifest: Manifest,
+  target: FileHandle,
+  onChunk?: () => void,
+): Promise<void> {
   await bypassCache(target);
   await inLanes(folder, manifest.chunkBytes, manifest.chunks, async ({ index, name }, lane) => {
     const { offset, length } = rangeOf(manifest, index);

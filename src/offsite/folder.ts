@@ -102,5 +102,11 @@ function partsOfObject(object: Buffer): [header: Buffer, body: Buffer, tag: Buff
 
 function sealed(key: Buffer, path: string, object: Buffer): Sealed {
   const [header, body, tag] = partsOfObject(object);
-  return { key, nonce: header.subarray(HEADER.nonce), additionalData: Buffer.concat([header, Buffer.from(path)]), body, tag };
+  return {
+    key,
+    nonce: header.subarray(HEADER.nonce),
+    additionalData: Buffer.concat([header, Buffer.from(path)]),
+    body,
+    tag,
+  };
 }
