@@ -5,6 +5,7 @@ import { Destination } from '../offsite/destination.js';
 import { Catalog } from '../storage/catalog.js';
 import { Locks } from '../storage/locks.js';
 import { LoopPool } from '../storage/loop/loop-pool.js';
+import { LvmPool } from '../storage/lvm/lvm-pool.js';
 import type { Pool } from '../storage/pool.js';
 import type { Storage } from '../storage/storage.js';
 import { Uploads } from '../storage/uploads/uploads.js';
@@ -14,8 +15,9 @@ import type { NodeOptions } from './options.js';
 export function assemble(config: Config, options: NodeOptions): Storage {
   const places = new KnownPlaces(options.stateDir);
   const pools = Object.entries(config.pools).map(([name, pool]): Pool => {
-    const settings = { ...pool, name, freezeTimeoutMs: pool.freezeTimeout };
-    return new LoopPool(settings, places, ['/', options.kubeletDir]);
+    const common = { name, freezeTimeoutMs: pool.freezeTimeout };
+    if (pool.type === 'lvm') return new LvmPool({ ...pool, ...common }, options.stateDir);
+    return new LoopPool({ ...pool, ...common }, places, ['/', options.kubeletDir]);
   });
   const catalog = new Catalog(pools);
   const locks = new Locks();

@@ -30,7 +30,7 @@ export async function startDriver(config: Config, options: ServeOptions, version
   const socket = socketPathOf(options.endpoint);
   await checkRequirements(config);
   await clearSocket(socket);
-  for (const { path } of Object.values(config.pools)) {
+  for (const path of Object.values(config.pools).map(placeOf)) {
     if (path.startsWith(`${DATA_DIRECTORY}/`)) await mkdir(path, { recursive: true, mode: 0o700 });
   }
 

@@ -1,8 +1,9 @@
 import { open, readFile } from 'node:fs/promises';
 import { release } from 'node:os';
 import { Failure, messageOf } from '../common/errors.js';
-import type { Config } from '../config/schema.js';
+import type { Config, PoolConfig } from '../config/schema.js';
 import { LOOP_CONTROL } from '../linux/loop-control.js';
+import { findCommand } from '../linux/run.js';
 import { requireMkfs } from '../storage/filesystems/format.js';
 
 const CAP_SYS_ADMIN = 21n;
@@ -36,10 +37,19 @@ export async function requireLoopDevices(): Promise<void> {
   }
 }
 
+export function requireTools(pool: PoolConfig): void {
+  requireMkfs(pool.filesystem);
+  if (pool.type !== 'lvm') return;
+  if (!findCommand('lvm')) throw new Failure('wrong-state', 'lvm is missing: install lvm2');
+  if (pool.thinPool && !['thin_dump', 'thin_delta'].every(findCommand)) {
+    throw new Failure('wrong-state', 'thin_dump or thin_delta is missing: install thin-provisioning-tools');
+  }
+}
+
 /** The driver installs nothing. It stops at once, and says what it lacks. */
 export async function checkRequirements(config: Config): Promise<void> {
   await requirePrivileges();
   requireKernel();
   await requireLoopDevices();
-  for (const { filesystem } of Object.values(config.pools)) requireMkfs(filesystem);
+  for (const pool of Object.values(config.pools)) requireTools(pool);
 }

@@ -1,4 +1,5 @@
 import * as z from 'zod';
+import { quote } from '../common/errors.js';
 import { FILESYSTEM_TYPES } from '../common/shape.js';
 import {
   absolutePath,
@@ -8,8 +9,7 @@ import {
   parseDurationMs,
   ratio,
   reserve,
-  section,
-  storeUrl,
+  section, size, storeUrl,
   value,
   word,
 } from './values.js';
@@ -39,19 +39,37 @@ export const loopPool = section({
   ...anyPool,
 });
 
+const lvmName = value((text) => {
+  if (/^[\w+.][\w+.-]{0,63}$/.test(text) && !/^\.+$/.test(text)) return text;
+  throw new Error(`${quote(text)} must be a plain LVM name, with no path`);
+});
+
+const lvmPool = section({
+  type: z.literal('lvm').describe('`lvm`'),
+  volumeGroup: lvmName.describe('A volume group that exists'),
+  thinPool: lvmName.optional().describe('A thin pool in it, with zeroing on. Default: none, for thick volumes'),
+  overcommit: ratio.optional().describe("Volumes and snapshots may add up to this many times the thin pool's size. Default: `1`"),
+  reserve: size.optional().describe('Space that thick volumes leave free in the volume group. Default: `0`'),
+  ...anyPool,
+}).superRefine(({ thinPool, overcommit = 1, reserve: kept }, context) => {
+  if (!thinPool && overcommit > 1) context.addIssue({ code: 'custom', path: ['overcommit'], message: 'it needs a thinPool' });
+  if (thinPool && kept) context.addIssue({ code: 'custom', path: ['reserve'], message: 'it is only for thick pools' });
+});
+
 const pool = z.preprocess(
   (given) => {
     if (typeof given !== 'object' || given === null) return given;
     const { type = 'loop' } = given as { type?: unknown };
     return { ...given, type: typeof type === 'string' ? type.trim().toLowerCase() : type };
   },
-  z.discriminatedUnion('type', [loopPool], { error: 'must be a pool of type loop' }),
+  z.discriminatedUnion('type', [loopPool, lvmPool], { error: 'must be a pool of type loop or lvm' }),
 );
 
 export type PoolConfig = z.output<typeof pool>;
 
 export function placeOf(given: PoolConfig): string {
-  return given.path;
+  if (given.type === 'loop') return given.path;
+  return `volume group ${given.volumeGroup}${given.thinPool ? `, thin pool ${given.thinPool}` : ''}`;
 }
 
 const S3_KEYS = ['endpoint', 'region', 'forcePathStyle', 'caFile'] as const;
@@ -101,4 +119,4 @@ export const configSchema = section({
 export type Config = z.output<typeof configSchema>;
 
 /** For the generated reference. */
-export const SECTIONS = { 'Top level': configSchema, 'A loop pool': loopPool, 'A store': store };
+export const SECTIONS = { 'Top level': configSchema, 'A loop pool': loopPool, 'An LVM pool': lvmPool, 'A store': store };

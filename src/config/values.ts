@@ -34,6 +34,8 @@ export function section<Shape extends z.ZodRawShape>(shape: Shape): z.ZodObject<
 export const word = <Word extends string>(words: readonly Word[]): z.ZodType<Word, string> =>
   value((text) => oneOf('it', text, words));
 
+export const size = value(parseQuantity);
+
 export const flag = value((text) => parseBoolean('it', text));
 
 export const bandwidth = value((text) => {

@@ -1,7 +1,11 @@
-import { constants, open, readlink, stat } from 'node:fs/promises';
+import { constants, open, readlink, stat, writeFile } from 'node:fs/promises';
 import { basename } from 'node:path';
 import { hasCode } from '../common/errors.js';
+import { split, type ByteRange } from '../common/ranges.js';
 import { readKernelFile } from './kernel-file.js';
+import { ioctl } from './libc.js';
+
+const BLKZEROOUT = 0x127f;
 
 export interface BlockDevice {
   readonly path: string;
@@ -53,6 +57,11 @@ export async function isClaimed(device: BlockDevice): Promise<boolean> {
   }
 }
 
+/** Older kernels leave the counters of mapped devices switched off. */
+export async function startCounting(device: BlockDevice): Promise<void> {
+  if (readAttribute(device, 'queue/iostats') === '0') await writeFile(attributePath(device, 'queue/iostats'), '1');
+}
+
 /** Sectors written and discarded so far; `undefined` while a write is under way, or if the kernel isn't counting. */
 export function sectorsChanged(device: BlockDevice): bigint | undefined {
   const numbers = (attribute: string): bigint[] => readAttribute(device, attribute).split(/\s+/).map(BigInt);
@@ -61,4 +70,13 @@ export function sectorsChanged(device: BlockDevice): bigint | undefined {
   const [, writing] = numbers('inflight');
   const counters = numbers('stat');
   return counting && writing === 0n ? (counters[6] ?? 0n) + (counters[13] ?? 0n) : undefined;
+}
+
+/** Uses the disk's own command for that where it has one. */
+export async function zeroDevice(device: BlockDevice, only?: readonly ByteRange[]): Promise<void> {
+  await using handle = await open(device.path, 'r+');
+  for (const { offset, length } of split(only ?? [{ offset: 0, length: Number(deviceBytes(device)) }], 1 << 30)) {
+    await ioctl(handle.fd, BLKZEROOUT, Buffer.from(BigUint64Array.of(BigInt(offset), BigInt(length)).buffer));
+  }
+  await handle.sync();
 }

@@ -78,6 +78,7 @@ function showsDevice(mount: Mount, device: BlockDevice): Promise<boolean> | fals
   // btrfs reports a made-up device number, and a bound device node reports that of /dev.
   const isBtrfs = mount.type === 'btrfs';
   const name = basename(isBtrfs ? mount.source : mount.root.replace(/\/\/deleted$/, ''));
-  if (name !== device.name && name !== basename(device.path)) return false;
+  // A mapped device has several names, and udev may have given btrfs another.
+  if (name !== device.name && !(isBtrfs && device.name.startsWith('dm-'))) return false;
   return deviceNumberAt(isBtrfs ? mount.source : mount.path).then((number) => number === device.number);
 }

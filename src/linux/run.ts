@@ -8,6 +8,7 @@ export interface RunOptions {
   /** Exit codes that count as success. */
   readonly accept?: readonly number[];
   readonly timeoutMs?: number;
+  readonly input?: number;
   readonly env?: Readonly<Record<string, string>>;
 }
 
@@ -32,7 +33,7 @@ export async function run(command: string, args: readonly string[], options: Run
     path,
     args,
     env,
-    directory: WORKING_DIRECTORY,
+    input: options.input, directory: WORKING_DIRECTORY,
     timeoutMs,
   });
   log.debug({ command, args, exitCode }, 'command');

@@ -26,6 +26,8 @@ export interface Launch {
   readonly env: Readonly<Record<string, string>>;
   readonly directory: string;
   readonly timeoutMs: number;
+  /** A descriptor to read from, in place of /dev/null. */
+  readonly input?: number;
 }
 
 export interface Ending {
@@ -37,8 +39,8 @@ export interface Ending {
   readonly timedOut: boolean;
 }
 
-/** Runs a program to its end, with no input. */
-export async function spawn({ path, args, env, directory, timeoutMs }: Launch): Promise<Ending> {
+/** Runs a program to its end. */
+export async function spawn({ path, args, env, directory, timeoutMs, input }: Launch): Promise<Ending> {
   const variables = Object.entries(env).map(([name, value]) => `${name}=${value}`);
   if ([path, ...args, ...variables].some((text) => text.includes('\0'))) throw new Error('an argument has a NUL in it');
   await using undo = new Undo();
@@ -52,7 +54,8 @@ export async function spawn({ path, args, env, directory, timeoutMs }: Launch): 
     return fd;
   };
   const [stdout, stderr] = [capture(1), capture(2)];
-  addOpen(actions, 0, '/dev/null', 0, 0);
+  if (input === undefined) addOpen(actions, 0, '/dev/null', 0, 0);
+  else addDup2(actions, input, 0);
   addChdir(actions, directory);
 
   const result = Buffer.alloc(STRUCT_BYTES);

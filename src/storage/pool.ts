@@ -90,6 +90,7 @@ export interface Origin {
 
 /** Ways to see one instant of a source that may be in use. */
 export interface Stillness {
+  readonly isInUse: boolean;
   /** Sends cached writes to the pool. */
   flush(): Promise<void>;
   /** For a cut that is a single step, such as a reflink. */

@@ -6,6 +6,8 @@ import { clearNotes } from './freeze-notes.js';
 import type { Origin, Pool } from './pool.js';
 import type { Damaged, Item, Snapshot, Volume } from './records.js';
 
+const COSTLY_TRY_MS = 20;
+
 /** A pool with its records in memory. Changes go through here, to the pool first, so the two always agree. */
 export class Shelf {
   items = new Map<string, Item | Damaged>();
@@ -13,6 +15,7 @@ export class Shelf {
   private isOpen = false;
   private opening: Promise<void> | undefined;
   private lastTrouble = '';
+  private nextTry = 0;
 
   constructor(readonly pool: Pool) {}
 
@@ -23,6 +26,7 @@ export class Shelf {
   /** Opens the pool if need be, so that one whose disk comes back recovers by itself. */
   async ensureOpen(): Promise<void> {
     if (this.isOpen && (await this.pool.isPresent())) return;
+    if (this.lastTrouble && performance.now() < this.nextTry) throw new Failure('unavailable', this.lastTrouble);
     this.opening ??= this.open().finally(() => (this.opening = undefined));
     await this.opening;
   }
@@ -62,6 +66,7 @@ export class Shelf {
 
   private async open(): Promise<void> {
     this.isOpen = false;
+    const started = performance.now();
     try {
       await this.pool.close();
       const items = await this.pool.open();
@@ -72,6 +77,9 @@ export class Shelf {
       const message = `pool ${quote(this.name)} is unavailable: ${messageOf(error)}`;
       if (message !== this.lastTrouble) log.error({ pool: this.name }, message);
       this.lastTrouble = message;
+      // Where a try is costly, as with LVM, calls must not queue behind one try after another.
+      const took = performance.now() - started;
+      this.nextTry = took > COSTLY_TRY_MS ? performance.now() + Math.min(4 * took, 5000) : 0;
       throw new Failure('unavailable', message, isFailure(error, 'conflict') ? error : undefined);
     }
     for (const item of this.items.values()) if (item.kind === 'damaged') log.error({ pool: this.name }, item.cause);

@@ -56,7 +56,7 @@ export function largestRequest(roomBytes: bigint, rules: SizeRules): bigint {
 }
 
 function grain(rules: SizeRules): bigint {
-  return max(MiB, rules.stepBytes);
+  return roundUp(MiB, rules.stepBytes);
 }
 
 function paddedSize(requiredBytes: bigint, smallest: bigint, rules: SizeRules): bigint {

@@ -2,8 +2,9 @@ import type { FileHandle } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Failure, quote } from '../common/errors.js';
 import { keyOf } from '../common/ids.js';
-import { sectorsChanged, type BlockDevice } from '../linux/block-device.js';
+import { isClaimed, sectorsChanged, startCounting, type BlockDevice } from '../linux/block-device.js';
 import { syncPath } from '../linux/files.js';
+import { mountsOf, readMountTable } from '../linux/mount-table.js';
 import { flushFilesystem } from '../linux/mount.js';
 import { needsReplay, replayLog } from './filesystems/unmounted.js';
 import { openMountedRoot, whileFrozen } from './freeze-notes.js';
@@ -12,10 +13,11 @@ import type { Item, Volume } from './records.js';
 import { Undo } from '../common/undo.js';
 
 const WATCH_INTERVAL_MS = 100;
-const FOR_INSTANT_CUTS = 'for instant cuts, put the pool on XFS or btrfs';
+const FOR_INSTANT_CUTS = 'for instant cuts, use XFS or btrfs under a loop pool, or an LVM thin pool';
 
 /** Snapshots, and volumes with no device, can't change while their lock is held. */
 const UNCHANGING: Stillness & AsyncDisposable = {
+  isInUse: false,
   flush: () => Promise.resolve(),
   cut: (step) => step(),
   copy: (attempt) => attempt(),
@@ -26,14 +28,22 @@ const UNCHANGING: Stillness & AsyncDisposable = {
 export async function stillnessOf(pool: Pool, item: Item): Promise<Stillness & AsyncDisposable> {
   if (item.kind === 'snapshot') return UNCHANGING;
   const device = await pool.attached(keyOf(item.id));
-  if (!device) {
+  if (!device || !(await isUsed(pool, item, device))) {
     await replayIfCopiesCannot(pool, item);
     return UNCHANGING;
   }
   return new InUse(pool, item, device, item.shape.filesystem && (await openMountedRoot(device)));
 }
 
+/** A device can be attached with no user: an LV stays active, and a crash can come between attach and mount. */
+async function isUsed(pool: Pool, volume: Volume, device: BlockDevice): Promise<boolean> {
+  if ((await mountsOf(readMountTable(), device)).length > 0 || (await isClaimed(device))) return true;
+  return !(await pool.detach(keyOf(volume.id), 0));
+}
+
 class InUse implements Stillness, AsyncDisposable {
+  readonly isInUse = true;
+
   constructor(
     private readonly pool: Pool,
     private readonly volume: Volume,
@@ -79,6 +89,7 @@ class InUse implements Stillness, AsyncDisposable {
   /** A copy during which the device saw no write is one instant, and stalls nobody. False if there was a write. */
   private async copyIfIdle(attempt: (signal: AbortSignal) => Promise<void>): Promise<boolean> {
     const flushAndCount = (): Promise<bigint | undefined> => this.flush().then(() => sectorsChanged(this.device));
+    await startCounting(this.device);
     const before = await flushAndCount();
     if (before === undefined) return false;
     const stop = new AbortController();

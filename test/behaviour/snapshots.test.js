@@ -2,7 +2,7 @@ import { readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { expect } from 'chai';
 import { GiB, MiB } from '../../dist/common/bytes.js';
-import { refused } from '../support/calls.js';
+import { codeOf, refused } from '../support/calls.js';
 import { checksum, userCanStore, writeRandom } from '../support/data.js';
 import { isFrozen } from '../support/kernel.js';
 import { sh, until } from '../support/shell.js';
@@ -114,9 +114,12 @@ onEachPool('snapshots and clones', (rig) => {
     const source = await driver.use('source');
     const written = await writeRandom(source.data, MiB);
     await sh('fsfreeze', '--freeze', source.path);
-    const from = await driver.snapshot('cut', source);
+    const cut = await codeOf(driver.snapshot('cut', source));
+    // Before Linux 6.6, LVM can't suspend a filesystem that is frozen.
+    expect(cut).to.be.oneOf(rig.isLvm ? ['OK', 'FAILED_PRECONDITION'] : ['OK']);
     expect(await isFrozen(source.path)).to.equal(true);
     await sh('fsfreeze', '--unfreeze', source.path);
+    const from = await driver.snapshot('cut', source);
     const there = await driver.use('there', { from, parameters: { pool: 'other', provisioning: 'thin' } });
     const back = await driver.use('back', { clone: there });
     expect([await checksum(there.data), await checksum(back.data)]).to.deep.equal([written, written]);

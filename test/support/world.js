@@ -9,6 +9,7 @@ import { POOL_KINDS } from './pools.js';
 export class World {
   directory = mkdtempSync('/var/tmp/cairn-test-');
   drivers = [];
+  volumeGroups = [];
   #undo = [];
   #names = 0;
 
@@ -49,8 +50,9 @@ export class World {
       const stuck = setTimeout(() => driver.kill(), 5000);
       await driver.stop();
       clearTimeout(stuck);
-      for (const pool of Object.values(driver.pools)) await pool.dropDevices?.();
+      for (const pool of Object.values(driver.pools)) if (pool.path) await pool.dropDevices?.();
     }
+    for (const group of this.volumeGroups) await group.tearDown();
     await detachAll(`${this.directory}/`);
     await unmountAll(this.directory);
     if (mountsUnder(this.directory).length === 0) await rm(this.directory, { recursive: true });

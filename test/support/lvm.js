@@ -1,0 +1,52 @@
+import { randomBytes } from 'node:crypto';
+import { readdirSync } from 'node:fs';
+import { loopsUnder, readSysfs } from './kernel.js';
+import { attempt, sh } from './shell.js';
+
+const ENV = { env: { ...process.env, LVM_SUPPRESS_FD_WARNINGS: '1' } };
+export const lvm = (...args) => sh('lvm', ...args, ENV);
+
+/** A volume group on a loop device. With `thin`, nearly all of it is a thin pool. */
+export async function lvmPool(world, thin, { size = '3G', thinOptions = [], ...settings } = {}) {
+  const file = `${world.newPath('pv')}.img`;
+  // The dash makes the kernel's name for each device differ from LVM's.
+  const group = `cairn-test${randomBytes(4).toString('hex')}`;
+  const mapped = () => readdirSync('/sys/block').filter((name) => readSysfs(name, 'dm/name')?.startsWith(`${group.replace('-', '--')}-`));
+  const stacked = () => mapped().flatMap((name) => loopsUnder(`/dev/${name}`).filter((loop) => !isOnLongerName(loop, name)));
+  const isOnLongerName = (loop, name) => /^\/dev\/dm-\d+$/.test(readSysfs(loop, 'loop/backing_file')) && readSysfs(loop, 'loop/backing_file') !== `/dev/${name}`;
+  await sh('truncate', '-s', size, file);
+  const pool = {
+    group,
+    config: { type: 'lvm', volumeGroup: group, ...(thin && { thinPool: 'thin' }), ...settings },
+    plugIn: async () => (pool.disk = await sh('losetup', '--find', '--show', '--direct-io=on', file)),
+    async unplug() {
+      await pool.dropDevices();
+      await sh('losetup', '--detach', pool.disk);
+    },
+    async dropDevices() {
+      for (const loop of stacked()) await attempt('losetup', '--detach', loop);
+      await lvm('vgchange', '--activate', 'n', group);
+    },
+    async volumes() {
+      const { report } = JSON.parse(await lvm('lvs', '--reportformat', 'json', '-o', 'lv_name,lv_tags', group));
+      return report[0].lv.filter(({ lv_name }) => lv_name !== 'thin');
+    },
+    async lvOf({ volumeId, snapshotId }) {
+      const [key] = /(vol|snap)-\w+/.exec(snapshotId ?? volumeId);
+      return `${group}/${(await pool.volumes()).find(({ lv_tags }) => lv_tags.includes(key)).lv_name}`;
+    },
+    withData: async (volume, work) => work(`/dev/${await pool.lvOf(volume)}`),
+    contents: async () => [...stacked(), ...(await pool.volumes()).map(({ lv_name }) => lv_name)],
+    suspended: () => mapped().filter((name) => readSysfs(name, 'dm/suspended') === '1'),
+    async tearDown() {
+      for (const loop of stacked()) await attempt('losetup', '--detach', loop);
+      for (const name of pool.suspended()) await attempt('dmsetup', 'resume', readSysfs(name, 'dm/name'));
+      if (mapped().length > 0) await attempt('lvm', 'vgchange', '--activate', 'n', group, ENV);
+      await attempt('sh', '-c', 'rm -f /run/lock/lvm/cairn-"$1"* /etc/lvm/backup/"$1" /etc/lvm/archive/"$1"_*', 'sh', group);
+    },
+  };
+  world.volumeGroups.push(pool);
+  await lvm('vgcreate', group, await pool.plugIn());
+  if (thin) await lvm('lvcreate', '--thinpool', 'thin', '--extents', '100%FREE', '--chunksize', '64k', ...thinOptions, group);
+  return pool;
+}
