@@ -4,7 +4,7 @@ import { MiB } from '../dist/common/bytes.js';
 import { attempt, tool } from '../test/support/shell.js';
 import { onEachBackend } from '../test/support/world.js';
 
-const LEAST_SPECS = 74;
+const LEAST_SPECS = 80;
 
 onEachBackend('csi-sanity', (rig) => {
   for (const mode of ['mount', 'block']) {

@@ -1,9 +1,12 @@
-// Generates the wire types, then writes dist/: a module for each source file, which unit tests import, and the
-// bundle that the command runs. The bundle starts twice as fast and holds about 9 MiB less.
+// Generates the wire types, then writes dist/: a module for each source file, which tests import, and the bundle that
+// the command runs. The bundle starts several times faster, and holds about 9 MiB less.
 import { execFileSync } from 'node:child_process';
+import { rmSync, writeFileSync } from 'node:fs';
 import { build } from 'esbuild';
+import { loadBundle } from '../bin/load-bundle.cjs';
 
 execFileSync('node_modules/.bin/buf', ['generate'], { stdio: 'inherit' });
+rmSync('dist', { recursive: true, force: true });
 
 const shared = { platform: 'node', target: 'node20.19', logLevel: 'warning' };
 await build({ ...shared, entryPoints: ['src/**/*.ts'], outdir: 'dist', format: 'esm' });
@@ -13,5 +16,10 @@ await build({
   outfile: 'dist/cairn-csi.cjs',
   format: 'cjs',
   bundle: true,
+  minifyWhitespace: true,
+  lineLimit: 200,
   external: ['koffi', '@aws-sdk/client-s3'],
 });
+
+const { script, cachePath } = loadBundle();
+writeFileSync(cachePath, script.createCachedData());

@@ -2,6 +2,7 @@
 import { format } from 'prettier';
 import { program } from '../dist/cli/program.js';
 import { SECTIONS } from '../dist/config/schema.js';
+import { INLINE_ATTRIBUTES } from '../dist/node/inline.js';
 import { SNAPSHOT_PARAMETERS, VOLUME_PARAMETERS } from '../dist/requests/parameters.js';
 
 const code = (text) => (text ? `\`${text}\`` : '');
@@ -46,6 +47,8 @@ const page = [
   meanings('Parameter', Object.entries(VOLUME_PARAMETERS)),
   '## VolumeSnapshotClass parameters',
   meanings('Parameter', Object.entries(SNAPSHOT_PARAMETERS)),
+  '## Attributes of an inline volume',
+  meanings('Attribute', Object.entries(INLINE_ATTRIBUTES)),
   '## Commands',
   ...commands(program(''), 'cairn-csi'),
 ];

@@ -1,4 +1,5 @@
 import { topologyValue } from '../common/ids.js';
+import type { Role } from '../common/role.js';
 import type { Config } from '../config/schema.js';
 import { KnownPlaces } from '../linux/known-places.js';
 import { Destination } from '../offsite/destination.js';
@@ -12,14 +13,14 @@ import { Uploads } from '../storage/uploads/uploads.js';
 import type { NodeOptions } from './options.js';
 
 /** Builds the objects that the config describes. It touches no disk. */
-export function assemble(config: Config, options: NodeOptions): Storage {
-  const places = new KnownPlaces(options.stateDir);
+export function assemble(config: Config, options: NodeOptions, role: Role): Storage {
+  const places = new KnownPlaces(options.stateDir, role);
   const pools = Object.entries(config.pools).map(([name, pool]): Pool => {
     const common = { name, freezeTimeoutMs: pool.freezeTimeout };
     if (pool.type === 'lvm') return new LvmPool({ ...pool, ...common }, options.stateDir);
     return new LoopPool({ ...pool, ...common }, places, ['/', options.kubeletDir]);
   });
-  const catalog = new Catalog(pools);
+  const catalog = new Catalog(pools, role);
   const locks = new Locks();
   const uploads = new Uploads(destinationsOf(config, places), catalog, locks);
   return { node: topologyValue(options.nodeId), catalog, locks, uploads, untoldFailures: new Map() };

@@ -6,15 +6,25 @@ import { log } from '../common/log.js';
 import { DATA_DIRECTORY, placeOf, type Config } from '../config/schema.js';
 import type { ClaimMover } from '../controller/placement.js';
 import { controllerService } from '../controller/service.js';
-import { ControllerDefinition, IdentityDefinition, NodeDefinition } from '../generated/csi.js';
+import {
+  ControllerDefinition,
+  GroupControllerDefinition,
+  IdentityDefinition,
+  NodeDefinition,
+  SnapshotMetadataDefinition,
+} from '../generated/csi.js';
 import { RegistrationDefinition } from '../generated/registration.js';
+import { groupService } from '../groups/service.js';
 import { identityService } from '../identity/service.js';
 import { moveClaim as moveClaimInKubernetes } from '../kubernetes/move-claim.js';
 import { Registration } from '../kubernetes/registration.js';
 import { loopDevices } from '../linux/loop-devices.js';
+import { metadataService } from '../metadata/service.js';
+import { withInlineVolumes } from '../node/inline.js';
 import { nodeService } from '../node/service.js';
 import { RpcServer } from '../rpc/server.js';
 import { clearSocket, socketPathOf } from '../rpc/socket.js';
+import { dropUnsealedOnOpen } from '../storage/groups/members.js';
 import { assemble } from './assemble.js';
 import { healthPages } from './health-pages.js';
 import { serveHttp } from './http.js';
@@ -34,7 +44,9 @@ export async function startDriver(config: Config, options: ServeOptions, version
     if (path.startsWith(`${DATA_DIRECTORY}/`)) await mkdir(path, { recursive: true, mode: 0o700 });
   }
 
-  const storage = assemble(config, options);
+  const storage = assemble(config, options, 'owner');
+  dropUnsealedOnOpen(storage);
+  if (config.inline) storage.catalog.shelf(config.inline.pool);
   for (const destination of storage.uploads.destinations) await destination.prepare();
   for (const shelf of storage.catalog.shelves) {
     // A pool that is missing may turn up later. One that another driver owns is a mistake to stop at.
@@ -44,10 +56,13 @@ export async function startDriver(config: Config, options: ServeOptions, version
   await loopDevices.sweep();
 
   const moveClaim: ClaimMover = (claim, to) => moveClaimInKubernetes(claim, options.nodeId, to);
-  const csi = new RpcServer();
+  const metrics = options.http ? (await import('./metrics.js')).createMetrics(storage) : undefined;
+  const csi = new RpcServer(metrics?.onCall);
   csi.add(IdentityDefinition, identityService(storage, version));
   csi.add(ControllerDefinition, controllerService(storage, options.moveClaims ? moveClaim : undefined));
-  csi.add(NodeDefinition, nodeService(storage, options));
+  csi.add(NodeDefinition, withInlineVolumes(nodeService(storage, options), storage, config.inline));
+  csi.add(GroupControllerDefinition, groupService(storage));
+  csi.add(SnapshotMetadataDefinition, metadataService(storage));
   await csi.listen(socket);
   const servers = new Map([[socket, csi]]);
 
@@ -59,9 +74,11 @@ export async function startDriver(config: Config, options: ServeOptions, version
     await registrar.listen(path);
     servers.set(path, registrar);
   }
-  const http = options.http
-    ? await serveHttp(options.http, healthPages(storage, [...servers.keys()], registration))
-    : undefined;
+  const pages = {
+    ...healthPages(storage, [...servers.keys()], registration),
+    ...(metrics && { '/metrics': metrics.page }),
+  };
+  const http = options.http ? await serveHttp(options.http, pages) : undefined;
 
   const pools = Object.entries(config.pools).map(([name, pool]) => `pool ${name} is in ${placeOf(pool)}`);
   log.info({ version, node: options.nodeId, socket }, `serving on unix://${socket}; ${pools.join('; ')}`);

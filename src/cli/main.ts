@@ -1,12 +1,16 @@
+import { CommanderError } from 'commander';
 import { messageOf } from '../common/errors.js';
+import { complain } from './output.js';
 import { program } from './program.js';
 
 export async function main(version: string): Promise<never> {
+  // A reader such as `head` may leave early.
+  process.stdout.on('error', () => process.exit());
   try {
     await program(version).parseAsync();
   } catch (error) {
-    process.stderr.write(`cairn-csi: ${messageOf(error)}\n`);
-    process.exitCode = 1;
+    if (error instanceof CommanderError) process.exitCode = error.exitCode === 0 ? 0 : 2;
+    else complain(messageOf(error));
   }
   await new Promise((flushed) => process.stdout.write('', flushed));
   process.exit();

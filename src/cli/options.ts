@@ -52,8 +52,22 @@ function parseNodeId(text: string): string {
   return text;
 }
 
-export const nodeOptions = (): Option[] => [
+export const endpointOption = (): Option =>
+  setting('--endpoint <url>', 'CSI_ENDPOINT', "the driver's socket", String, 'unix:///run/cairn/csi.sock');
+
+export const configOptions = (): Option[] => [
   setting('--config <file>', 'CAIRN_CONFIG', 'the YAML file of pools and stores', String),
+  setting(
+    '--state-dir <path>',
+    'CAIRN_STATE_DIR',
+    'where the driver notes which disk each pool and store is on',
+    resolve,
+    `${DATA_DIRECTORY}/.state`,
+  ),
+];
+
+export const nodeOptions = (): Option[] => [
+  ...configOptions(),
   setting(
     '--node-id <name>',
     'CAIRN_NODE_ID',
@@ -62,18 +76,18 @@ export const nodeOptions = (): Option[] => [
     hostname(),
     'the host name',
   ),
-  setting(
-    '--state-dir <path>',
-    'CAIRN_STATE_DIR',
-    'where to note which disk each pool and store is on',
-    resolve,
-    `${DATA_DIRECTORY}/.state`,
-  ),
   setting('--kubelet-dir <path>', 'CAIRN_KUBELET_DIR', "the kubelet's directory", resolve, '/var/lib/kubelet'),
 ];
 
+export const storeOptions = (): Option[] => [
+  new Option('--key-file <file>', 'with a URL: the encryption key'),
+  new Option('--s3-endpoint <url>', 'with a URL: an S3-compatible server'),
+  new Option('--region <name>', 'with a URL: the S3 region'),
+  new Option('--ca-file <file>', 'with a URL: PEM certificates to trust'),
+];
+
 export const serveOptions = (): Option[] => [
-  setting('--endpoint <url>', 'CSI_ENDPOINT', 'the socket to serve on', String, 'unix:///run/cairn/csi.sock'),
+  endpointOption(),
   ...nodeOptions(),
   setting(
     '--max-volumes <count>',

@@ -1,16 +1,93 @@
-import { Command, type Option } from 'commander';
+import { Command, Option } from 'commander';
+import { deleteItem } from './commands/delete.js';
+import { manifests } from './commands/manifests.js';
+import { pools } from './commands/pools.js';
+import { snapshots } from './commands/snapshots.js';
+import { checkStore, deleteNode, exportSnapshot, listStore } from './commands/store.js';
+import { volumes } from './commands/volumes.js';
 import { demo } from './demo/demo.js';
-import { serveOptions, type ServeOptions } from './options.js';
+import { doctor } from './doctor/doctor.js';
+import {
+  configOptions,
+  endpointOption,
+  nodeOptions,
+  serveOptions,
+  storeOptions,
+  type ServeOptions,
+} from './options.js';
 import { serve } from './serve.js';
+
+const EPILOGUE = `
+Examples:
+  kubectl exec -n <namespace> <cairn pod> -- cairn-csi doctor
+  cairn-csi store list s3://bucket/prefix --key-file backup.key
+
+Exit codes: 0 for success, 1 for a failure or an incomplete answer, 2 for a wrong command line.`;
+const STORE = ['<store>', 'a name in the config, or a URL such as s3://bucket/prefix or file:///mnt/backup'] as const;
+
+const json = (): Option => new Option('--json', 'print JSON, with sizes in bytes');
+const yes = (): Option => new Option('--yes', 'really delete');
+
+function add(parent: Command, name: string, about: string, options: Option[] = []): Command {
+  return options.reduce((made, option) => made.addOption(option), parent.command(name).description(about));
+}
 
 export function program(version: string): Command {
   const root = new Command('cairn-csi')
     .description("A CSI driver that turns a Kubernetes node's own disk into volumes.")
-    .version(version);
-  const command = (name: string, about: string, options: Option[] = []): Command =>
-    options.reduce((made, option) => made.addOption(option), root.command(name).description(about));
+    .version(version)
+    .addHelpText('after', EPILOGUE)
+    .showHelpAfterError('(add --help for more)')
+    .exitOverride();
 
-  command('serve', 'Run the driver', serveOptions()).action((options: ServeOptions) => serve(options, version));
-  command('demo', 'Show the whole job on a scratch pool, through a real socket').action(() => demo(version));
+  add(root, 'serve', 'Run the driver', serveOptions()).action((options: ServeOptions) => serve(options, version));
+  add(root, 'demo', 'Show the whole job on a scratch pool, through a real socket').action(() => demo(version));
+  add(root, 'pools', "List this node's pools, with their room and largest claim", [...nodeOptions(), json()]).action(
+    pools,
+  );
+  add(root, 'volumes', "List this node's volumes, with their claims and sizes", [...nodeOptions(), json()]).action(
+    volumes,
+  );
+  add(root, 'snapshots', "List this node's snapshots, with the state of their uploads", [
+    ...nodeOptions(),
+    json(),
+  ]).action(snapshots);
+  add(root, 'doctor', 'Check the node, its pools and its stores, and suggest remedies; it changes nothing', [
+    ...nodeOptions(),
+    json(),
+  ])
+    .option('--pvs <file>', 'find orphans, given "kubectl get pv,volumesnapshotcontents -o json"; - is standard input')
+    .action(doctor);
+  add(root, 'manifests', 'Print the objects that bring volumes and snapshots into a new cluster', [
+    ...nodeOptions(),
+    ...storeOptions(),
+    json(),
+  ])
+    .option('--pool <name>', "only this pool's volumes and snapshots")
+    .option('--store <store>', "only this store's snapshots; a name or a URL")
+    .addOption(new Option('--storage-class <name>', 'for the volumes').default('cairn', 'cairn'))
+    .option('--snapshot-class <name>', "for the snapshots, if their store needs that class's secret")
+    .option('--claims', 'also print the PersistentVolumeClaims and VolumeSnapshots')
+    .action(manifests);
+  add(root, 'delete', 'Have the running driver delete an orphan', [endpointOption(), yes()])
+    .argument('<id>', 'a volume or snapshot')
+    .action(deleteItem);
+
+  const store = add(root, 'store', 'Work on a store alone, with no cluster or driver');
+  const storeCommand = (name: string, about: string): Command =>
+    add(store, name, about, [...configOptions(), ...storeOptions(), json()]).argument(...STORE);
+  storeCommand('list', 'List the snapshots in a store').option('--node <name>', "only this node's").action(listStore);
+  storeCommand('check', 'Check that snapshots have all their chunks')
+    .argument('[ids...]', 'default: all')
+    .option('--read-data', 'also read and verify every chunk')
+    .action(checkStore);
+  storeCommand('export', 'Write a snapshot to a new, sparse image file')
+    .argument('<id>')
+    .argument('<file>')
+    .action(exportSnapshot);
+  storeCommand('delete-node', 'Delete the snapshots of a node that is gone, and its unfinished uploads')
+    .argument('<node>', 'the part of its ids before the slash')
+    .addOption(yes())
+    .action(deleteNode);
   return root;
 }

@@ -1,17 +1,16 @@
-import { open, readFile } from 'node:fs/promises';
+import { open } from 'node:fs/promises';
 import { release } from 'node:os';
 import { Failure, messageOf } from '../common/errors.js';
 import type { Config, PoolConfig } from '../config/schema.js';
+import { hasCapability } from '../linux/capabilities.js';
 import { LOOP_CONTROL } from '../linux/loop-control.js';
 import { findCommand } from '../linux/run.js';
 import { requireMkfs } from '../storage/filesystems/format.js';
 
-const CAP_SYS_ADMIN = 21n;
 const OLDEST_KERNEL = { major: 5, minor: 14 };
 
-export async function requirePrivileges(): Promise<void> {
-  const capabilities = /^CapEff:\s*(\w+)/m.exec(await readFile('/proc/self/status', 'utf8'))?.[1] ?? '0';
-  if (process.geteuid?.() === 0 && (BigInt(`0x${capabilities}`) >> CAP_SYS_ADMIN) & 1n) return;
+export function requirePrivileges(): void {
+  if (process.geteuid?.() === 0 && hasCapability('SYS_ADMIN')) return;
   throw new Failure('wrong-state', 'mounting takes root with CAP_SYS_ADMIN: use sudo, or a privileged container');
 }
 
@@ -39,7 +38,7 @@ export async function requireLoopDevices(): Promise<void> {
 
 export function requireTools(pool: PoolConfig): void {
   requireMkfs(pool.filesystem);
-  if (pool.type !== 'lvm') return;
+  if (pool.type === 'loop') return pool.disk && requireMkfs('xfs');
   if (!findCommand('lvm')) throw new Failure('wrong-state', 'lvm is missing: install lvm2');
   if (pool.thinPool && !['thin_dump', 'thin_delta'].every(findCommand)) {
     throw new Failure('wrong-state', 'thin_dump or thin_delta is missing: install thin-provisioning-tools');
@@ -48,7 +47,7 @@ export function requireTools(pool: PoolConfig): void {
 
 /** The driver installs nothing. It stops at once, and says what it lacks. */
 export async function checkRequirements(config: Config): Promise<void> {
-  await requirePrivileges();
+  requirePrivileges();
   requireKernel();
   await requireLoopDevices();
   for (const pool of Object.values(config.pools)) requireTools(pool);

@@ -33,3 +33,7 @@ type Handler<M extends MethodDefinition> = (
 export type Handlers<S extends ServiceDefinition> = {
   readonly [Name in keyof S['methods']]?: Handler<S['methods'][Name]>;
 };
+
+export type SomeHandlers<S extends ServiceDefinition, Name extends keyof S['methods']> = Required<
+  Pick<Handlers<S>, Name>
+>;

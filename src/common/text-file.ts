@@ -32,6 +32,7 @@ function encodingOf([first, second]: Buffer): string {
 
 /** Goes by what arrives and not by the file's size, which pipes and devices don't have. */
 async function readUpTo(path: string, limit: number): Promise<Buffer> {
+  if (path === '-') return readStandardInput(limit);
   await using file = await open(path, 'r');
   const buffer = Buffer.allocUnsafe(limit);
   let length = 0;
@@ -41,4 +42,14 @@ async function readUpTo(path: string, limit: number): Promise<Buffer> {
     length += bytesRead;
   }
   return buffer.subarray(0, length);
+}
+
+async function readStandardInput(limit: number): Promise<Buffer> {
+  const pieces: Buffer[] = [];
+  let length = 0;
+  for await (const piece of process.stdin as AsyncIterable<Buffer>) {
+    pieces.push(piece);
+    if ((length += piece.length) >= limit) break;
+  }
+  return Buffer.concat(pieces);
 }

@@ -9,6 +9,17 @@ export class Undo implements AsyncDisposable {
     this.steps.unshift(step);
   }
 
+  use(resource: Disposable): void {
+    this.add(() => resource[Symbol.dispose]());
+  }
+
+  /** Hands the steps on, for what must outlive the scope. */
+  move(): Undo {
+    const heir = new Undo();
+    heir.steps = this.steps.splice(0);
+    return heir;
+  }
+
   keep(): void {
     this.steps = [];
   }

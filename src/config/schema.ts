@@ -4,12 +4,15 @@ import { FILESYSTEM_TYPES } from '../common/shape.js';
 import {
   absolutePath,
   bandwidth,
+  disk,
   endpoint,
   flag,
   parseDurationMs,
   ratio,
   reserve,
-  section, size, storeUrl,
+  section,
+  size,
+  storeUrl,
   value,
   word,
 } from './values.js';
@@ -28,6 +31,11 @@ const anyPool = {
 export const loopPool = section({
   type: z.literal('loop').describe('`loop` (default)'),
   path: absolutePath.describe('A directory that exists. Directories under `/var/lib/cairn` are made as needed'),
+  disk: disk
+    .optional()
+    .describe(
+      'For instant snapshots: a blank block device such as `/dev/sdb`, or the size of a file to make as `<path>/disk.img`, such as `100Gi`. The driver formats it as XFS once, mounts it at `<path>/disk`, and grows it when it grows. Default: none, and the pool is `path` itself',
+    ),
   reserve: reserve
     .optional()
     .describe(
@@ -48,11 +56,14 @@ const lvmPool = section({
   type: z.literal('lvm').describe('`lvm`'),
   volumeGroup: lvmName.describe('A volume group that exists'),
   thinPool: lvmName.optional().describe('A thin pool in it, with zeroing on. Default: none, for thick volumes'),
-  overcommit: ratio.optional().describe("Volumes and snapshots may add up to this many times the thin pool's size. Default: `1`"),
+  overcommit: ratio
+    .optional()
+    .describe("Volumes and snapshots may add up to this many times the thin pool's size. Default: `1`"),
   reserve: size.optional().describe('Space that thick volumes leave free in the volume group. Default: `0`'),
   ...anyPool,
 }).superRefine(({ thinPool, overcommit = 1, reserve: kept }, context) => {
-  if (!thinPool && overcommit > 1) context.addIssue({ code: 'custom', path: ['overcommit'], message: 'it needs a thinPool' });
+  if (!thinPool && overcommit > 1)
+    context.addIssue({ code: 'custom', path: ['overcommit'], message: 'it needs a thinPool' });
   if (thinPool && kept) context.addIssue({ code: 'custom', path: ['reserve'], message: 'it is only for thick pools' });
 });
 
@@ -96,6 +107,11 @@ const store = section({
   if (misplaced) context.addIssue({ code: 'custom', path: [misplaced], message: 'it is only for s3:// stores' });
 });
 
+const inline = section({
+  maxSize: size.describe('The most that a pod may ask for'),
+  pool: value(String).optional().describe('Default: the pool named `default`, or the only one'),
+});
+
 const named = <Value extends z.ZodType>(each: Value): z.ZodRecord<z.ZodString, Value> =>
   z.record(z.string().regex(/^[A-Za-z0-9][\w.-]{0,62}$/), each, {
     error: (issue) =>
@@ -107,16 +123,26 @@ const named = <Value extends z.ZodType>(each: Value): z.ZodRecord<z.ZodString, V
 export const configSchema = section({
   pools: named(pool)
     .superRefine((pools, context) => {
-      const places = Object.values(pools).map(placeOf);
-      const twin = Object.keys(pools).find((_, index) => places.indexOf(places[index] ?? '') < index);
+      const seen = new Set<string>();
+      const isTaken = (place: string): boolean => seen.has(place) || !seen.add(place);
+      const devicesOf = (each: PoolConfig): string[] =>
+        each.type === 'loop' && each.disk && 'device' in each.disk ? [each.disk.device] : [];
+      const twin = Object.entries(pools).find(([, each]) => [placeOf(each), ...devicesOf(each)].some(isTaken))?.[0];
       if (twin) context.addIssue({ code: 'custom', path: [twin], message: 'another pool is in the same place' });
     })
     .prefault({ default: { path: `${DATA_DIRECTORY}/default` } })
     .describe('Where volumes live, by name. Default: one loop pool, `default`, in `/var/lib/cairn/default`'),
   stores: named(store).prefault({}).describe('Where snapshots can be uploaded to, by name. Default: none'),
+  inline: inline.optional().describe('Switches inline ephemeral volumes on. Default: off'),
 });
 
 export type Config = z.output<typeof configSchema>;
 
 /** For the generated reference. */
-export const SECTIONS = { 'Top level': configSchema, 'A loop pool': loopPool, 'An LVM pool': lvmPool, 'A store': store };
+export const SECTIONS = {
+  'Top level': configSchema,
+  'A loop pool': loopPool,
+  'An LVM pool': lvmPool,
+  'A store': store,
+  'Inline volumes': inline,
+};

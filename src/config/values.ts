@@ -1,10 +1,12 @@
 import { isAbsolute, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import * as z from 'zod';
+import { MiB } from '../common/bytes.js';
 import { messageOf, quote } from '../common/errors.js';
 import { oneOf, parseBoolean, unknownName } from '../common/nearest.js';
 import { parseQuantity } from '../common/quantity.js';
 import type { Location } from '../offsite/destination.js';
+import type { Disk } from '../storage/loop/pool-disk.js';
 import type { Reserve } from '../storage/loop/reserve.js';
 
 /** Every scalar arrives as text, so `2` and `"2"` are the same. `parse` throws to refuse one. */
@@ -35,6 +37,13 @@ export const word = <Word extends string>(words: readonly Word[]): z.ZodType<Wor
   value((text) => oneOf('it', text, words));
 
 export const size = value(parseQuantity);
+
+export const disk = value((text): Disk => {
+  if (isAbsolute(text)) return { device: resolve(text) };
+  const bytes = parseQuantity(text);
+  if (bytes >= 512n * MiB) return { bytes };
+  throw new Error(`${quote(text)} is under 512Mi`);
+});
 
 export const flag = value((text) => parseBoolean('it', text));
 

@@ -1,17 +1,11 @@
-import { parseId } from '../common/ids.js';
 import type { Handlers } from '../common/service.js';
 import type * as csi from '../generated/csi.js';
 import { nameFrom, required } from '../requests/fields.js';
 import { ownerFrom, snapshotClassFrom } from '../requests/parameters.js';
-import { allowsNode, pinsNode, topologyOf } from '../requests/topology.js';
+import { snapshotReply } from '../requests/snapshots.js';
+import { allowsNode, pinsNode } from '../requests/topology.js';
 import { notFound } from '../storage/catalog.js';
-import {
-  createSnapshot,
-  deleteSnapshot,
-  findSnapshot,
-  listSnapshots,
-  type SnapshotStatus,
-} from '../storage/snapshots.js';
+import { createSnapshot, deleteSnapshot, findSnapshot, listSnapshots } from '../storage/snapshots.js';
 import type { Storage } from '../storage/storage.js';
 import { page } from './paging.js';
 
@@ -53,18 +47,5 @@ export function snapshotHandlers(storage: Storage): Handlers<csi.ControllerDefin
       const { entries, nextToken } = page(matches, request);
       return { entries: entries.map((snapshot) => ({ snapshot: snapshotReply(snapshot, storage.node) })), nextToken };
     },
-  };
-}
-
-export function snapshotReply(snapshot: SnapshotStatus, node: string): csi.DeepPartial<csi.Snapshot> {
-  return {
-    snapshotId: snapshot.id,
-    sourceVolumeId: snapshot.sourceId,
-    // Kubernetes refuses a restore below this, so it is the source's claim, and not its padded size.
-    sizeBytes: snapshot.shape.requestedBytes,
-    creationTime: new Date(snapshot.createdAt),
-    readyToUse: snapshot.isReady,
-    // No topology means any node.
-    accessibleTopology: parseId(snapshot.id)?.uploads ? [] : [topologyOf(node)],
   };
 }

@@ -55,7 +55,8 @@ export function volumeHandlers(
     },
 
     async listVolumes(request) {
-      const { entries, nextToken } = page(await storage.catalog.list('volume'), request);
+      const made = (await storage.catalog.list('volume')).filter(({ inlineTarget }) => inlineTarget === undefined);
+      const { entries, nextToken } = page(made, request);
       return { entries: entries.map((volume) => ({ volume: volumeReply(volume, storage.node) })), nextToken };
     },
 

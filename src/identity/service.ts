@@ -11,6 +11,8 @@ const SERVICES = [
   Service.CONTROLLER_SERVICE,
   Service.VOLUME_ACCESSIBILITY_CONSTRAINTS,
   Service.SNAPSHOT_ACCESSIBILITY_CONSTRAINTS,
+  Service.GROUP_CONTROLLER_SERVICE,
+  Service.SNAPSHOT_METADATA_SERVICE,
 ];
 
 export function identityService(storage: Storage, version: string): Handlers<IdentityDefinition> {

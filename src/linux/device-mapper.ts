@@ -43,7 +43,8 @@ export async function targetStatus(name: string): Promise<string | undefined> {
 
 export async function sendMessage(name: string, message: string): Promise<void> {
   const sector = Buffer.alloc(8);
-  if (!(await call(DM_TARGET_MSG, name, 0, Buffer.concat([sector, Buffer.from(message)])))) throw new Error(`${name} is not active`);
+  if (!(await call(DM_TARGET_MSG, name, 0, Buffer.concat([sector, Buffer.from(message)]))))
+    throw new Error(`${name} is not active`);
 }
 
 async function call(request: number, name: string, flags = 0, data?: Buffer): Promise<Buffer | undefined> {

@@ -1,9 +1,10 @@
-import { constants, open, rename, type FileHandle } from 'node:fs/promises';
+import { constants, open, rename, stat, type FileHandle } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { ignoring } from '../common/errors.js';
 import { gaps } from '../common/ranges.js';
 import { writeFully } from './copy.js';
 import { extentsOf } from './extents.js';
+import { readKernelFile } from './kernel-file.js';
 import { bind, ioctl, isAligned, PAGE_BYTES } from './libc.js';
 
 const fallocate = bind('fallocate', 'int', ['int', 'int', 'int64_t', 'int64_t']);
@@ -47,6 +48,15 @@ export async function bypassCache(file: FileHandle, bypass = true): Promise<void
 /** The lock lasts until the handle closes or the process dies. */
 export async function tryLock(file: FileHandle): Promise<boolean> {
   return (await flock(file.fd, LOCK_EXCLUSIVE_NOW).catch(ignoring('EAGAIN'))) !== undefined;
+}
+
+/** Asks without taking the lock, which could make a starting driver think that it has a rival. */
+export async function isLocked(path: string): Promise<boolean> {
+  const stats = await stat(path, { bigint: true }).catch(ignoring('ENOENT'));
+  return (
+    stats !== undefined &&
+    new RegExp(`FLOCK .* [0-9a-f]+:[0-9a-f]+:${stats.ino} `).test(readKernelFile('/proc/locks') ?? '')
+  );
 }
 
 /** True only if no process or loop device has the file open: the kernel grants a write lease to a sole opener. */

@@ -2,6 +2,7 @@ import { mkdir, readFile, realpath } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { Failure, ignoring } from '../common/errors.js';
 import { shortHash } from '../common/ids.js';
+import type { Role } from '../common/role.js';
 import { replaceFile } from './files.js';
 import { mountHolding, readMountTable } from './mount-table.js';
 
@@ -10,9 +11,13 @@ import { mountHolding, readMountTable } from './mount-table.js';
  * this remembers, outside the directory, which mount it was last seen on.
  */
 export class KnownPlaces {
-  constructor(private readonly stateDirectory: string) {}
+  constructor(
+    private readonly stateDirectory: string,
+    private readonly role: Role,
+  ) {}
 
   async remember(directory: string): Promise<void> {
+    if (this.role === 'visitor') return;
     const place = await placeOf(directory);
     const note = this.notePath(directory);
     if (place === undefined || place === (await this.recall(directory))) return;
@@ -31,7 +36,7 @@ export class KnownPlaces {
   }
 
   private async recall(directory: string): Promise<string | undefined> {
-    const note = await readFile(this.notePath(directory), 'utf8').catch(ignoring('ENOENT'));
+    const note = await readFile(this.notePath(directory), 'utf8').catch(ignoring('ENOENT', 'EACCES'));
     return note && (JSON.parse(note) as { place: string }).place;
   }
 

@@ -14,6 +14,8 @@ export interface Mount {
   readonly type: string;
   readonly source: string;
   readonly options: readonly string[];
+  /** Whether mounts made under it show in other namespaces. */
+  readonly isShared: boolean;
   /** Options of the filesystem itself, which all of its mounts share. */
   readonly filesystemOptions: readonly string[];
 }
@@ -34,6 +36,7 @@ export function parseMountTable(text: string): Mount[] {
       type,
       source: unescape(source),
       options: options.split(','),
+      isShared: fields.slice(6, separator).some((field) => field.startsWith('shared:')),
       filesystemOptions: filesystemOptions.split(','),
     };
   });

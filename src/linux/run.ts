@@ -33,7 +33,8 @@ export async function run(command: string, args: readonly string[], options: Run
     path,
     args,
     env,
-    input: options.input, directory: WORKING_DIRECTORY,
+    input: options.input,
+    directory: WORKING_DIRECTORY,
     timeoutMs,
   });
   log.debug({ command, args, exitCode }, 'command');

@@ -1,4 +1,4 @@
-import type { Handlers } from '../common/service.js';
+import type { SomeHandlers } from '../common/service.js';
 import { StorageHealthErrorType, type NodeDefinition } from '../generated/csi.js';
 import { pathFrom, required } from '../requests/fields.js';
 import { healthReply } from '../requests/health.js';
@@ -6,7 +6,9 @@ import { poolProblems, volumeProblems } from '../storage/health.js';
 import type { Problem } from '../storage/pool.js';
 import type { Storage } from '../storage/storage.js';
 
-export function healthHandlers(storage: Storage): Handlers<NodeDefinition> {
+export function healthHandlers(
+  storage: Storage,
+): SomeHandlers<NodeDefinition, 'nodeGetVolumeHealth' | 'nodeGetStorageHealth'> {
   return {
     async nodeGetVolumeHealth({ volumeId, stagingTargetPath, volumePublishPath }) {
       const problems = await volumeProblems(storage, required('volume_id', volumeId), {

@@ -1,5 +1,5 @@
 import { Failure } from '../common/errors.js';
-import type { Handlers } from '../common/service.js';
+import type { SomeHandlers } from '../common/service.js';
 import { VolumeCapability_AccessMode_Mode as Mode, type NodeDefinition } from '../generated/csi.js';
 import { useFrom } from '../requests/capabilities.js';
 import { pathFrom, required } from '../requests/fields.js';
@@ -7,7 +7,9 @@ import { publishVolume, unpublishVolume } from '../storage/publish.js';
 import { stageVolume, unstageVolume } from '../storage/stage.js';
 import type { Storage } from '../storage/storage.js';
 
-export function mountHandlers(storage: Storage): Handlers<NodeDefinition> {
+export function mountHandlers(
+  storage: Storage,
+): SomeHandlers<NodeDefinition, `node${'Stage' | 'Unstage' | 'Publish' | 'Unpublish'}Volume`> {
   return {
     async nodeStageVolume({ volumeId, stagingTargetPath, volumeCapability }) {
       required('volume_id', volumeId);

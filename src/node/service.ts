@@ -29,7 +29,7 @@ const CAPABILITIES = [
   Capability.GET_STORAGE_HEALTH,
 ];
 
-export function nodeService(storage: Storage, settings: NodeSettings): Handlers<NodeDefinition> {
+export function nodeService(storage: Storage, settings: NodeSettings): Required<Handlers<NodeDefinition>> {
   return {
     nodeGetCapabilities: () => ({ capabilities: CAPABILITIES.map((type) => ({ rpc: { type } })) }),
 

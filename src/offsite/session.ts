@@ -25,6 +25,7 @@ const LANDING_MS = 2000;
 export class Session {
   readonly key: MasterKey | undefined;
   readonly signal: AbortSignal;
+  onRetry: ((cause: string) => void) | undefined;
 
   constructor(
     private readonly store: Store,
@@ -81,6 +82,7 @@ export class Session {
         if (!(error instanceof PassingFault) || tried + 1 >= this.settings.tries)
           throw new Failure(error.kind, message);
         log.debug({ tried }, message);
+        this.onRetry?.(message);
       }
       const backoff = Math.min(FIRST_BACKOFF_MS * 2 ** tried, LONGEST_BACKOFF_MS);
       await sleep(backoff * (0.75 + Math.random() / 2), undefined, { signal: this.signal });

@@ -46,18 +46,16 @@ export function volumeClassFrom(parameters: Parameters): VolumeClass {
 }
 
 /** With `--extra-create-metadata`, the sidecars say which object a call is for. */
-export function ownerFrom(
-  parameters: Parameters,
-  kind: 'pvc' | 'volumesnapshot' | 'volumegroupsnapshot',
-): Owner | undefined {
+export function ownerFrom(parameters: Parameters, kind: 'pvc' | 'volumesnapshot'): Owner | undefined {
   const [namespace, name] = ['namespace', 'name'].map((field) => parameters[`${KUBERNETES}${kind}/${field}`]);
   return ownerSchema.safeParse({ namespace, name }).data;
 }
 
 /** The values that are set, trimmed. An unknown name is an error, as a misspelt one would silently do nothing. */
-function known<Name extends string>(
+export function known<Name extends string>(
   parameters: Parameters,
   table: Record<Name, string>,
+  what = 'parameter',
 ): Partial<Record<Name, string>> {
   const entries = Object.entries(parameters);
   if (Buffer.byteLength(entries.flat().join('')) > LARGEST_PARAMETERS_BYTES) {
@@ -69,7 +67,7 @@ function known<Name extends string>(
       stranger.toLowerCase() === 'fstype' && FILESYSTEM_PARAMETER in table
         ? [FILESYSTEM_PARAMETER]
         : Object.keys(table);
-    throw new Failure('invalid', unknownName('parameter', stranger, meant));
+    throw new Failure('invalid', unknownName(what, stranger, meant));
   }
   const set = entries.map(([name, value]) => [name, value.trim()]).filter(([, value]) => value);
   return Object.fromEntries(set) as Partial<Record<Name, string>>;

@@ -1,6 +1,7 @@
 import { Failure, quote } from '../common/errors.js';
 import { parseId } from '../common/ids.js';
 import { unknownName } from '../common/nearest.js';
+import type { Role } from '../common/role.js';
 import type { Pool } from './pool.js';
 import type { Item } from './records.js';
 import { Shelf } from './shelf.js';
@@ -17,8 +18,8 @@ export interface Shelved<T extends Item = Item> {
 export class Catalog {
   readonly shelves: readonly Shelf[];
 
-  constructor(pools: readonly Pool[]) {
-    this.shelves = pools.map((pool) => new Shelf(pool));
+  constructor(pools: readonly Pool[], role: Role) {
+    this.shelves = pools.map((pool) => new Shelf(pool, role));
   }
 
   /** The pool that a class names, or else the default one. */
@@ -79,7 +80,7 @@ export class Catalog {
     return found;
   }
 
-  private async ensureAllOpen(): Promise<void> {
+  async ensureAllOpen(): Promise<void> {
     for (const shelf of this.shelves) await shelf.ensureOpen();
   }
 }

@@ -23,6 +23,7 @@ export interface VolumeRequest {
   readonly allowedHere: boolean;
   readonly source?: SourceName;
   readonly owner?: Owner;
+  readonly inlineTarget?: string;
   readonly secrets: Secrets;
   /** Fires when the caller stops waiting. */
   readonly signal: AbortSignal;
@@ -52,6 +53,7 @@ export async function createVolume(storage: Storage, request: VolumeRequest): Pr
     sizing: request.class.sizing,
     mkfsOptions: [...request.class.mkfsOptions],
     sourceId: request.source?.id,
+    inlineTarget: request.inlineTarget,
   });
   if (request.source?.id === id)
     throw new Failure('not-found', 'a volume that does not exist yet cannot be its own source');

@@ -8,8 +8,9 @@ import { mountsOf, readMountTable } from '../linux/mount-table.js';
 import { freeze, openMount, thaw } from '../linux/mount.js';
 import { TRIAL_PREFIX } from './filesystems/mkfs-trial.js';
 import type { Pool } from './pool.js';
+import { PROGRESS_PREFIX } from './uploads/progress-note.js';
 
-const FROZEN_PREFIX = 'frozen-';
+export const FROZEN_PREFIX = 'frozen-';
 
 /** Totals since the start, for metrics. */
 export const freezes = { count: 0, totalMs: 0 };
@@ -69,7 +70,7 @@ export async function clearNotes(pool: Pool): Promise<void> {
       if (device && !root && (await isClaimed(device))) continue;
       if (root) await thaw(root);
       if (root) log.warn({ key }, 'thawed a volume that an earlier run left frozen');
-    } else if (!name.startsWith(TRIAL_PREFIX)) continue;
+    } else if (!name.startsWith(TRIAL_PREFIX) && !name.startsWith(PROGRESS_PREFIX)) continue;
     await rm(join(pool.notesDirectory, name), { force: true });
   }
 }

@@ -1,12 +1,17 @@
 import { totalLength } from '../common/ranges.js';
 import { copyRanges } from '../linux/copy.js';
-import type { Origin, Pool } from './pool.js';
+import type { Origin, Pool, Stillness } from './pool.js';
 import type { Item } from './records.js';
 import { stillnessOf } from './stillness.js';
 
 /** A volume or snapshot of this node as the origin of a copy. The caller holds its lock. */
-export async function localOrigin(pool: Pool, item: Item): Promise<Origin & AsyncDisposable> {
-  const stillness = await stillnessOf(pool, item);
+export async function localOrigin(
+  pool: Pool,
+  item: Item,
+  adapt = (own: Stillness) => own,
+): Promise<Origin & AsyncDisposable> {
+  const own = await stillnessOf(pool, item);
+  const stillness = adapt(own);
   return {
     local: { pool, item, stillness },
     async dataBytes() {
@@ -22,6 +27,6 @@ export async function localOrigin(pool: Pool, item: Item): Promise<Origin & Asyn
         await copyRanges(reader.file, target, await reader.written(), signal);
       });
     },
-    [Symbol.asyncDispose]: () => stillness[Symbol.asyncDispose](),
+    [Symbol.asyncDispose]: () => own[Symbol.asyncDispose](),
   };
 }

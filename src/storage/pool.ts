@@ -21,11 +21,15 @@ export interface Pool {
   readonly settings: PoolSettings;
   /** The first is the default. */
   readonly provisionings: readonly [Provisioning, ...Provisioning[]];
+  /** False if a reader's `written` is always everything. */
+  readonly tracksWrites: boolean;
   /** For the driver's small notes to itself. It exists while the pool is open. */
   readonly notesDirectory: string;
 
   /** Becomes the pool's only owner and clears what a crash left. Throws `unavailable` if the pool isn't there. */
   open(): Promise<(Item | Damaged)[]>;
+  /** Opens it for reading, beside its owner. */
+  visit(): Promise<(Item | Damaged)[]>;
   /** Whether the pool that was opened is still there. Cheap, as every call asks. */
   isPresent(): Promise<boolean>;
   close(): Promise<void>;
@@ -55,6 +59,10 @@ export interface Pool {
 
   problems(): Promise<Problem[]>;
   problemsOf(volume: Volume): Promise<Problem[]>;
+  /** For people: how much of an item has been written, if that is cheap to tell. */
+  writtenBytes(item: Item): Promise<bigint | undefined>;
+  /** For people: what could be set up better, and what is left over. */
+  review(): Promise<Remark[]>;
 }
 
 export interface Geometry {
@@ -65,6 +73,7 @@ export interface Geometry {
 }
 
 export interface Room {
+  readonly totalBytes: bigint;
   /** What is left for devices. Never negative. */
   readonly bytes: bigint;
   /** The largest device to advertise. Less than `bytes` where other programs nibble at the same disk. */
@@ -91,6 +100,8 @@ export interface Origin {
 /** Ways to see one instant of a source that may be in use. */
 export interface Stillness {
   readonly isInUse: boolean;
+  /** Whether other sources are cut in the same instant, so that nothing but `cut` or `copy` may do the cutting. */
+  readonly isShared?: boolean;
   /** Sends cached writes to the pool. */
   flush(): Promise<void>;
   /** For a cut that is a single step, such as a reflink. */
@@ -104,4 +115,10 @@ export interface Problem {
   /** One CamelCase word. */
   readonly reason: string;
   readonly message: string;
+}
+
+/** One with no remedy is good news. */
+export interface Remark {
+  readonly message: string;
+  readonly remedy?: string;
 }

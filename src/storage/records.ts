@@ -23,6 +23,8 @@ const volumeSchema = z.object({
   mkfsOptions: z.array(z.string()),
   /** The id of the snapshot or volume that it was copied from. */
   sourceId: z.string().optional(),
+  /** Set for an inline volume: its pod's directory. */
+  inlineTarget: z.string().optional(),
 });
 
 const uploadSchema = z.object({
@@ -50,6 +52,7 @@ const snapshotSchema = snapshotFactsSchema.extend({
   upload: uploadSchema.optional(),
   /** Only the store has the data. */
   dataDropped: z.boolean().optional(),
+  group: z.object({ id: z.string(), size: z.number(), isSealed: z.boolean() }).optional(),
 });
 
 const itemSchema = z.discriminatedUnion('kind', [volumeSchema, snapshotSchema]);
@@ -60,8 +63,8 @@ export type Upload = z.output<typeof uploadSchema>;
 export type Item = Volume | Snapshot;
 
 /** Cut, and not yet in its store. */
-export function isPending({ upload }: Snapshot): boolean {
-  return upload?.state === 'uploading' || upload?.state === 'failed';
+export function isPending({ upload, group }: Snapshot): boolean {
+  return (upload?.state === 'uploading' || upload?.state === 'failed') && group?.isSealed !== false;
 }
 
 /** Something in a pool whose record can't be read. It is reported and never touched. */

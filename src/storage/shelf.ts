@@ -1,6 +1,7 @@
 import { Failure, isFailure, messageOf, quote } from '../common/errors.js';
 import { keyOf } from '../common/ids.js';
 import { log } from '../common/log.js';
+import type { Role } from '../common/role.js';
 import { loopDevices } from '../linux/loop-devices.js';
 import { clearNotes } from './freeze-notes.js';
 import type { Origin, Pool } from './pool.js';
@@ -11,13 +12,16 @@ const COSTLY_TRY_MS = 20;
 /** A pool with its records in memory. Changes go through here, to the pool first, so the two always agree. */
 export class Shelf {
   items = new Map<string, Item | Damaged>();
-  onOpen: (() => void) | undefined;
+  readonly onOpen: (() => void)[] = [];
   private isOpen = false;
   private opening: Promise<void> | undefined;
   private lastTrouble = '';
   private nextTry = 0;
 
-  constructor(readonly pool: Pool) {}
+  constructor(
+    readonly pool: Pool,
+    private readonly role: Role,
+  ) {}
 
   get name(): string {
     return this.pool.settings.name;
@@ -69,9 +73,9 @@ export class Shelf {
     const started = performance.now();
     try {
       await this.pool.close();
-      const items = await this.pool.open();
+      const items = await (this.role === 'owner' ? this.pool.open() : this.pool.visit());
       await loopDevices.rescan();
-      await clearNotes(this.pool);
+      if (this.role === 'owner') await clearNotes(this.pool);
       this.items = new Map(items.map((item) => [item.kind === 'damaged' ? item.key : keyOf(item.id), item]));
     } catch (error) {
       const message = `pool ${quote(this.name)} is unavailable: ${messageOf(error)}`;
@@ -86,6 +90,6 @@ export class Shelf {
     log.info({ pool: this.name, items: this.items.size }, 'pool is open');
     this.lastTrouble = '';
     this.isOpen = true;
-    this.onOpen?.();
+    if (this.role === 'owner') for (const listener of this.onOpen) listener();
   }
 }

@@ -25,6 +25,7 @@ export interface SnapshotRequest {
 /** A snapshot of this node, or one that is known from a store alone. */
 export interface SnapshotStatus extends SnapshotFacts {
   readonly isReady: boolean;
+  readonly groupId?: string | undefined;
 }
 
 export interface Caller {
@@ -75,6 +76,8 @@ export async function createSnapshot(
 export async function deleteSnapshot(storage: Storage, id: string, secrets: Secrets): Promise<void> {
   using held = await lock(storage, id, 'deletion');
   const found = await storage.catalog.find('snapshot', id);
+  if (found?.item.group)
+    throw new Failure('invalid', `it is part of group snapshot ${found.item.group.id}: delete that`);
   await (found ? erase(storage, found, secrets) : storage.uploads.eraseWherever(id, secrets));
 }
 
@@ -94,11 +97,11 @@ export async function listSnapshots(storage: Storage): Promise<SnapshotStatus[]>
 }
 
 export function isListed(snapshot: Snapshot): boolean {
-  return snapshot.upload?.state !== 'deleting';
+  return snapshot.upload?.state !== 'deleting' && snapshot.group?.isSealed !== false;
 }
 
 export function statusOf(snapshot: Snapshot): SnapshotStatus {
-  return { ...snapshot, isReady: !isPending(snapshot) };
+  return { ...snapshot, groupId: snapshot.group?.id, isReady: !isPending(snapshot) };
 }
 
 export function newSnapshot(storage: Storage, request: SnapshotRequest, source: Volume): Snapshot {
@@ -133,7 +136,7 @@ function idFor(storage: Storage, { name, sourceId, class: { store } }: SnapshotR
   return snapshotId(storage.node, name, parseId(sourceId)?.volumeKey ?? `vol-${'0'.repeat(24)}`, store !== undefined);
 }
 
-function repeated(
+export function repeated(
   storage: Storage,
   found: Shelved<Snapshot>,
   request: SnapshotRequest,
@@ -154,7 +157,7 @@ function repeated(
 }
 
 /** The record goes last, so that a retry knows where to look. */
-async function erase(storage: Storage, { item, shelf }: Shelved<Snapshot>, secrets: Secrets): Promise<void> {
+export async function erase(storage: Storage, { item, shelf }: Shelved<Snapshot>, secrets: Secrets): Promise<void> {
   await storage.uploads.cancel(item.id);
   const { item: snapshot } = await storage.catalog.get('snapshot', item.id);
   if (snapshot.upload?.reachedStore) {

@@ -13,7 +13,7 @@ import type { Item, Volume } from './records.js';
 import { Undo } from '../common/undo.js';
 
 const WATCH_INTERVAL_MS = 100;
-const FOR_INSTANT_CUTS = 'for instant cuts, use XFS or btrfs under a loop pool, or an LVM thin pool';
+const FOR_INSTANT_CUTS = 'for instant cuts, use a loop pool with the "disk" setting, or an LVM thin pool';
 
 /** Snapshots, and volumes with no device, can't change while their lock is held. */
 const UNCHANGING: Stillness & AsyncDisposable = {
@@ -41,15 +41,28 @@ async function isUsed(pool: Pool, volume: Volume, device: BlockDevice): Promise<
   return !(await pool.detach(keyOf(volume.id), 0));
 }
 
-class InUse implements Stillness, AsyncDisposable {
+export async function withinFreezeLimit(
+  limitMs: number,
+  what: string,
+  copy: (signal: AbortSignal) => Promise<void>,
+): Promise<void> {
+  const limit = AbortSignal.timeout(limitMs);
+  await copy(limit).catch((error: unknown) => {
+    if (error !== limit.reason) throw error;
+    const cause = `copying ${what} took over ${limitMs / 1000} s, so it was thawed`;
+    throw new Failure('wrong-state', `${cause}: raise the pool's freezeTimeout or, ${FOR_INSTANT_CUTS}`);
+  });
+}
+
+export class InUse implements Stillness, AsyncDisposable {
   readonly isInUse = true;
 
   constructor(
-    private readonly pool: Pool,
-    private readonly volume: Volume,
-    private readonly device: BlockDevice,
+    readonly pool: Pool,
+    readonly volume: Volume,
+    readonly device: BlockDevice,
     /** Unset for a raw block volume, which can't be frozen. */
-    private readonly root: FileHandle | undefined,
+    readonly root: FileHandle | undefined,
   ) {}
 
   flush(): Promise<void> {
@@ -71,15 +84,7 @@ class InUse implements Stillness, AsyncDisposable {
         `volume ${name} is being written and can't be frozen: pause its writer or, ${FOR_INSTANT_CUTS}`,
       );
     }
-    const limitMs = this.pool.settings.freezeTimeoutMs;
-    await this.cut(async () => {
-      const limit = AbortSignal.timeout(limitMs);
-      await attempt(limit).catch((error: unknown) => {
-        if (error !== limit.reason) throw error;
-        const cause = `copying volume ${name} took over ${limitMs / 1000} s, so it was thawed`;
-        throw new Failure('wrong-state', `${cause}: raise the pool's freezeTimeout or, ${FOR_INSTANT_CUTS}`);
-      });
-    });
+    await this.cut(() => withinFreezeLimit(this.pool.settings.freezeTimeoutMs, `volume ${name}`, attempt));
   }
 
   async [Symbol.asyncDispose](): Promise<void> {

@@ -10,7 +10,8 @@ import { sh, until } from '../support/shell.js';
 import { onEachPool } from '../support/world.js';
 
 const BLOCK = { type: 'block' };
-const reported = (field, of) => lvm(of.includes('/') ? 'lvs' : 'vgs', '--noheadings', '--units', 'b', '--nosuffix', '-o', field, of);
+const reported = (field, of) =>
+  lvm(of.includes('/') ? 'lvs' : 'vgs', '--noheadings', '--units', 'b', '--nosuffix', '-o', field, of);
 
 /** Has the driver's LVM commands noted, and returns a function that takes the list so far. */
 function noteCommands(world, driver) {
@@ -35,15 +36,22 @@ function anyLvmPool(rig) {
       const volume = await driver.use(pool, { parameters: { pool } });
       const bytes = await driver.expand(volume, GiB);
       expect(await userCanStore(volume.path, GiB)).to.equal(true);
-      if (pool === 'loop') expect(BigInt(await sh('stat', '-c', '%b', pools.loop.imageOf(volume))) * 512n >= bytes).to.equal(true);
+      if (pool === 'loop')
+        expect(BigInt(await sh('stat', '-c', '%b', pools.loop.imageOf(volume))) * 512n >= bytes).to.equal(true);
     }
   });
 
   it("counts to the extent, sees the host's changes, and touches no LV of the host's", async () => {
     const driver = await rig.start({ size: '512M', ...(isThin && { overcommit: 2 }) });
     const { group } = driver.pool;
-    const whole = isThin ? 2n * BigInt(await reported('lv_size', `${group}/thin`)) : BigInt(await reported('vg_free', group));
-    expect(await driver.capacity(BLOCK)).to.include({ availableCapacity: whole, maximumVolumeSize: whole, minimumVolumeSize: 4n * MiB });
+    const whole = isThin
+      ? 2n * BigInt(await reported('lv_size', `${group}/thin`))
+      : BigInt(await reported('vg_free', group));
+    expect(await driver.capacity(BLOCK)).to.include({
+      availableCapacity: whole,
+      maximumVolumeSize: whole,
+      minimumVolumeSize: 4n * MiB,
+    });
     const size = isThin ? ['-V', '8M', '--thinpool', 'thin'] : ['-L', '8M'];
     const hosts = (async () => {
       for (const name of ['one', 'cairn-0123456789abcdef', 'three']) await lvm('lvcreate', '-n', name, ...size, group);
@@ -52,7 +60,10 @@ function anyLvmPool(rig) {
     await hosts;
     await until('the report', async () => (await driver.available()) === whole - 40n * MiB);
     await refused(driver.create('over', { ...BLOCK, size: whole - 40n * MiB + 1n }), 'RESOURCE_EXHAUSTED');
-    await refused(driver.create('other', { parameters: { provisioning: isThin ? 'thick' : 'thin' } }), 'INVALID_ARGUMENT');
+    await refused(
+      driver.create('other', { parameters: { provisioning: isThin ? 'thick' : 'thin' } }),
+      'INVALID_ARGUMENT',
+    );
     await driver.crash();
     for (const volume of ours) await driver.delete(volume);
     expect(await driver.pool.contents()).to.have.members(['one', 'cairn-0123456789abcdef', 'three']);
@@ -70,7 +81,9 @@ function anyLvmPool(rig) {
     await driver.snapshot('cut', volume);
     expect(commands()).to.deep.equal(isThin ? ['lvcreate'] : ['lvcreate', 'lvcreate', 'lvremove', 'lvchange']);
     await driver.expand(volume, 32n * MiB);
-    expect(commands().filter((command) => command !== 'lvchange')).to.deep.equal(isThin ? ['lvextend'] : ['lvcreate', 'lvs', 'lvremove', 'lvextend']);
+    expect(commands().filter((command) => command !== 'lvchange')).to.deep.equal(
+      isThin ? ['lvextend'] : ['lvcreate', 'lvs', 'lvremove', 'lvextend'],
+    );
     await Promise.all(Array.from({ length: 50 }, () => [driver.capacity(), driver.stats(volume)]).flat());
     expect(commands().length).to.be.at.most(4);
   });
@@ -91,8 +104,14 @@ function anyLvmPool(rig) {
     await driver.pool.plugIn();
     expect(await persist(() => second.volumeIds())).to.deep.equal([volume.volumeId]);
     await second.mount(volume);
-    expect([await checksum(volume.data), await checksum((await second.use('restored', { from })).data)]).to.deep.equal([written, written]);
-    const rival = await rig.world.driver({ pools: driver.pools }).start().catch((error) => error);
+    expect([await checksum(volume.data), await checksum((await second.use('restored', { from })).data)]).to.deep.equal([
+      written,
+      written,
+    ]);
+    const rival = await rig.world
+      .driver({ pools: driver.pools })
+      .start()
+      .catch((error) => error);
     expect(rival.message).to.match(/another driver/);
   });
 
@@ -103,14 +122,28 @@ function anyLvmPool(rig) {
     const settings = rig.world.newPath('etc');
     await sh('mkdir', settings);
     writeFileSync(`${settings}/lvm.conf`, 'activation { udev_sync = 1 udev_rules = 1 }\n');
-    driver.wrapCommand('lvm', `echo '  WARNING: before'; LVM_SYSTEM_DIR=${settings} unshare --ipc "$REAL" "$@" > ${settings}/$$; status=$?; sed '3i\\  WARNING: {"inside"}' ${settings}/$$; exit $status`);
+    driver.wrapCommand(
+      'lvm',
+      `echo '  WARNING: before'; LVM_SYSTEM_DIR=${settings} unshare --ipc "$REAL" "$@" > ${settings}/$$; status=$?; sed '3i\\  WARNING: {"inside"}' ${settings}/$$; exit $status`,
+    );
     await driver.start();
     await driver.destroy(await driver.use('free'));
 
     const [held, gate] = [rig.world.newPath('held'), rig.world.newPath('gate')];
-    const host = sh('flock', `/run/lock/lvm/V_${pool.group}`, 'sh', '-c', `touch ${held}; until [ -e ${gate} ]; do sleep 0.1; done`);
+    const host = sh(
+      'flock',
+      `/run/lock/lvm/V_${pool.group}`,
+      'sh',
+      '-c',
+      `touch ${held}; until [ -e ${gate} ]; do sleep 0.1; done`,
+    );
     rig.world.defer(() => writeFileSync(gate, ''));
-    await until('the lock', () => sh('test', '-e', held).then(() => true, () => false));
+    await until('the lock', () =>
+      sh('test', '-e', held).then(
+        () => true,
+        () => false,
+      ),
+    );
     const creation = driver.create('waits', BLOCK);
     await until('LVM to queue for the lock', () => readFileSync('/proc/locks', 'utf8').includes('->'));
     expect((await driver.identity.probe({})).ready).to.equal(true);
@@ -152,7 +185,10 @@ function thickPool(rig) {
       await driver.crash();
     }
     expect(await driver.expand(volume, 64n * MiB)).to.equal(64n * MiB);
-    expect([await checksum(volume.path), (await pool.contents()).length]).to.deep.equal([sha(Buffer.alloc(64 << 20)), 1]);
+    expect([await checksum(volume.path), (await pool.contents()).length]).to.deep.equal([
+      sha(Buffer.alloc(64 << 20)),
+      1,
+    ]);
   });
 
   it('has snapshots that outlast a full overwrite and an expansion, with or without room for an LVM snapshot', async () => {
@@ -205,11 +241,16 @@ function thinPool(rig) {
     await driver.create('first', BLOCK);
     // Each empty thin device takes a block of metadata.
     const tpool = `${group.replace('-', '--')}-thin-tpool`;
-    const used = async () => /(\d+)\/(\d+)/.exec(await sh('dmsetup', 'status', tpool)).slice(1).reduce((part, all) => part / all);
+    const used = async () =>
+      /(\d+)\/(\d+)/
+        .exec(await sh('dmsetup', 'status', tpool))
+        .slice(1)
+        .reduce((part, all) => part / all);
     const { sendMessage } = await import('../../dist/linux/device-mapper.js');
     let id = 1000;
     const fillTo = async (share) => {
-      while ((await used()) < share) for (let more = 0; more < 20; more++) await sendMessage(tpool, `create_thin ${id++}`);
+      while ((await used()) < share)
+        for (let more = 0; more < 20; more++) await sendMessage(tpool, `create_thin ${id++}`);
     };
     await fillTo(0.81);
     expect((await driver.node.nodeGetStorageHealth({})).backendHealth[0].reason).to.equal('ThinMetadataLow');
@@ -221,7 +262,10 @@ function thinPool(rig) {
     const pool = await rig.world.pool(rig.kind, { size: '256M' });
     const pools = { default: pool, thick: { ...pool, config: { type: 'lvm', volumeGroup: pool.group } } };
     const driver = await rig.world.driver({ pools }).start();
-    expect([await driver.available(), await driver.available({ pool: 'thick' })]).to.deep.equal([BigInt(await reported('lv_size', `${pool.group}/thin`)), 0n]);
+    expect([await driver.available(), await driver.available({ pool: 'thick' })]).to.deep.equal([
+      BigInt(await reported('lv_size', `${pool.group}/thin`)),
+      0n,
+    ]);
     await lvm('lvchange', '--zero', 'n', `${pool.group}/thin`);
     await driver.crash();
     await refused(driver.create('leaky', BLOCK), 'UNAVAILABLE', /lvchange --zero y/);

@@ -57,6 +57,8 @@ export class Calls {
     this.connection = new Connection(this.socket);
     this.identity = this.connection.service(csi.IdentityDefinition);
     this.controller = this.connection.service(csi.ControllerDefinition);
+    this.groups = this.connection.service(csi.GroupControllerDefinition);
+    this.metadata = this.connection.service(csi.SnapshotMetadataDefinition);
     this.node = this.connection.service(csi.NodeDefinition);
   }
 

@@ -11,9 +11,13 @@ export async function lvmPool(world, thin, { size = '3G', thinOptions = [], ...s
   const file = `${world.newPath('pv')}.img`;
   // The dash makes the kernel's name for each device differ from LVM's.
   const group = `cairn-test${randomBytes(4).toString('hex')}`;
-  const mapped = () => readdirSync('/sys/block').filter((name) => readSysfs(name, 'dm/name')?.startsWith(`${group.replace('-', '--')}-`));
-  const stacked = () => mapped().flatMap((name) => loopsUnder(`/dev/${name}`).filter((loop) => !isOnLongerName(loop, name)));
-  const isOnLongerName = (loop, name) => /^\/dev\/dm-\d+$/.test(readSysfs(loop, 'loop/backing_file')) && readSysfs(loop, 'loop/backing_file') !== `/dev/${name}`;
+  const mapped = () =>
+    readdirSync('/sys/block').filter((name) => readSysfs(name, 'dm/name')?.startsWith(`${group.replace('-', '--')}-`));
+  const stacked = () =>
+    mapped().flatMap((name) => loopsUnder(`/dev/${name}`).filter((loop) => !isOnLongerName(loop, name)));
+  const isOnLongerName = (loop, name) =>
+    /^\/dev\/dm-\d+$/.test(readSysfs(loop, 'loop/backing_file')) &&
+    readSysfs(loop, 'loop/backing_file') !== `/dev/${name}`;
   await sh('truncate', '-s', size, file);
   const pool = {
     group,
@@ -42,11 +46,18 @@ export async function lvmPool(world, thin, { size = '3G', thinOptions = [], ...s
       for (const loop of stacked()) await attempt('losetup', '--detach', loop);
       for (const name of pool.suspended()) await attempt('dmsetup', 'resume', readSysfs(name, 'dm/name'));
       if (mapped().length > 0) await attempt('lvm', 'vgchange', '--activate', 'n', group, ENV);
-      await attempt('sh', '-c', 'rm -f /run/lock/lvm/cairn-"$1"* /etc/lvm/backup/"$1" /etc/lvm/archive/"$1"_*', 'sh', group);
+      await attempt(
+        'sh',
+        '-c',
+        'rm -f /run/lock/lvm/cairn-"$1"* /etc/lvm/backup/"$1" /etc/lvm/archive/"$1"_*',
+        'sh',
+        group,
+      );
     },
   };
   world.volumeGroups.push(pool);
   await lvm('vgcreate', group, await pool.plugIn());
-  if (thin) await lvm('lvcreate', '--thinpool', 'thin', '--extents', '100%FREE', '--chunksize', '64k', ...thinOptions, group);
+  if (thin)
+    await lvm('lvcreate', '--thinpool', 'thin', '--extents', '100%FREE', '--chunksize', '64k', ...thinOptions, group);
   return pool;
 }

@@ -38,7 +38,12 @@ async function loopPool(world, filesystem, { size = '3G', ...settings } = {}) {
 /** `instantCuts`: a snapshot needs no copy under a freeze. `knowsChanges`: it can compare two without reading. */
 export const POOL_KINDS = {
   'lvm-thick': { make: (world, settings) => lvmPool(world, false, settings), instantCuts: true, isLvm: true },
-  'lvm-thin': { make: (world, settings) => lvmPool(world, true, settings), instantCuts: true, isLvm: true, knowsChanges: true },
+  'lvm-thin': {
+    make: (world, settings) => lvmPool(world, true, settings),
+    instantCuts: true,
+    isLvm: true,
+    knowsChanges: true,
+  },
   'loop-ext4': { make: (world, settings) => loopPool(world, 'ext4', settings), instantCuts: false },
   'loop-xfs': { make: (world, settings) => loopPool(world, 'xfs', settings), instantCuts: true, knowsChanges: true },
   'loop-btrfs': {

@@ -86,6 +86,7 @@ describe('the mount table', () => {
       type: 'ext4',
       source: '/dev/loop3',
       options: ['rw', 'noatime'],
+      isShared: true,
       filesystemOptions: ['ro'],
     });
     expect(second).to.include({ path: '/-', type: 'tmpfs', source: '' });

@@ -12,6 +12,7 @@ const SYSFS = '/sys/fs/btrfs';
 
 export const btrfs: Filesystem = {
   layout: btrfsLayout,
+  commands: ['mkfs.btrfs', 'btrfstune'],
   package: 'btrfs-progs',
   signature: { offset: SUPERBLOCK.offset + SUPERBLOCK.magic, bytes: Buffer.from('_BHRfS_M') },
 

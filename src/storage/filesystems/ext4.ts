@@ -11,6 +11,7 @@ const OFFLINE_TIMEOUT_MS = 60 * 60_000;
 
 export const ext4: Filesystem = {
   layout: ext4Layout,
+  commands: ['mkfs.ext4', 'e2fsck', 'resize2fs'],
   package: 'e2fsprogs',
   signature: { offset: 1080, bytes: Buffer.from([0x53, 0xef]) },
 

@@ -5,7 +5,8 @@ import type { Layout } from './layout.js';
 /** What differs between ext4, XFS and btrfs. */
 export interface Filesystem {
   readonly layout: Layout;
-  /** The Debian package with its commands. */
+  readonly commands: readonly string[];
+  /** The Debian package that has them. */
   readonly package: string;
   /** Bytes that its superblock always has. */
   readonly signature: { readonly offset: number; readonly bytes: Buffer };

@@ -8,6 +8,7 @@ const GEOMETRY = { bytes: 112, blockBytes: 0, inodePercent: 28 };
 
 export const xfs: Filesystem = {
   layout: xfsLayout,
+  commands: ['mkfs.xfs'],
   package: 'xfsprogs',
   signature: { offset: 0, bytes: Buffer.from('XFSB') },
 

@@ -72,9 +72,9 @@ export class Ledger {
   }
 
   async room(provisioning: Provisioning): Promise<Room> {
-    const { free, largestFile } = await this.inTurn(() => this.count());
+    const { free, largestFile, totalBytes } = await this.inTurn(() => this.count());
     const bytes = provisioning === 'thick' ? max(0n, free) : this.thinRoom(free);
-    return { bytes, largestBytes: min(largestFile, max(0n, bytes - DRIFT)) };
+    return { totalBytes, bytes, largestBytes: min(largestFile, max(0n, bytes - DRIFT)) };
   }
 
   /** Bytes that are owed to thick volumes but are not on the disk, and the bytes that the disk has left. */
@@ -122,13 +122,20 @@ export class Ledger {
     return max(0n, scale(free + this.totals.thinHeld, this.settings.overcommit) - this.totals.thinPromised);
   }
 
-  private async count(afresh = false): Promise<{ free: bigint; diskFree: bigint; largestFile: bigint }> {
+  private async count(
+    afresh = false,
+  ): Promise<{ free: bigint; diskFree: bigint; largestFile: bigint; totalBytes: bigint }> {
     const { pending } = this.totals;
     await this.survey(afresh);
     const { bavail, blocks, bsize, type } = await statfs(this.settings.path, { bigint: true });
     const diskFree = bavail * bsize;
     const free = diskFree - reserveBytes(this.settings.reserve, blocks * bsize) - SLACK - this.totals.owed - pending;
-    return { free, diskFree, largestFile: type === EXT_MAGIC ? LARGEST_EXT4_FILE : 4096n * TiB };
+    return {
+      free,
+      diskFree,
+      totalBytes: blocks * bsize,
+      largestFile: type === EXT_MAGIC ? LARGEST_EXT4_FILE : 4096n * TiB,
+    };
   }
 
   private async survey(afresh: boolean): Promise<void> {

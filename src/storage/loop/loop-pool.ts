@@ -4,7 +4,7 @@ import { formatBytes, max, MiB } from '../../common/bytes.js';
 import { Failure, ignoring, messageOf } from '../../common/errors.js';
 import { keyOf } from '../../common/ids.js';
 import { log } from '../../common/log.js';
-import type { ByteRange } from '../../common/ranges.js';
+import { totalLength, type ByteRange } from '../../common/ranges.js';
 import { toJson } from '../../common/shape.js';
 import { Undo } from '../../common/undo.js';
 import type { BlockDevice } from '../../linux/block-device.js';
@@ -12,17 +12,20 @@ import { extentsOf } from '../../linux/extents.js';
 import { holdBlocks, replaceFile } from '../../linux/files.js';
 import type { KnownPlaces } from '../../linux/known-places.js';
 import { loopDevices } from '../../linux/loop-devices.js';
-import type { Geometry, Origin, Pool, PoolSettings, Problem, Reader, Room } from '../pool.js';
+import type { Geometry, Origin, Pool, PoolSettings, Problem, Reader, Remark, Room } from '../pool.js';
 import type { Damaged, Item, Provisioning, Snapshot, Volume } from '../records.js';
 import { buildItem } from './build-image.js';
 import { changedExtents } from './changed-extents.js';
 import { hasReflinks, openImage, ownBytes, sizeImage } from './images.js';
 import { Ledger } from './ledger.js';
 import { PoolDirectory, RECORD, removeFile } from './pool-directory.js';
+import { PoolDisk, type Disk } from './pool-disk.js';
 import { defaultReserve, type Reserve } from './reserve.js';
+import { reviewDirectory } from './review.js';
 
 export interface LoopPoolSettings extends PoolSettings {
   readonly path: string;
+  readonly disk?: Disk;
   readonly reserve?: Reserve;
   /** Thin volumes may be promised this many times the space that there is for them. */
   readonly overcommit: number;
@@ -33,8 +36,10 @@ const NEARLY_FULL = 64n * MiB;
 /** Volumes as files in a directory, attached as loop devices. */
 export class LoopPool implements Pool {
   readonly provisionings = ['thick', 'thin'] as const;
+  readonly tracksWrites = true;
   readonly notesDirectory: string;
   private readonly directory: PoolDirectory;
+  private readonly disk: PoolDisk | undefined;
   private ledger: Ledger;
   private reflinks = false;
 
@@ -44,22 +49,28 @@ export class LoopPool implements Pool {
     /** Paths on the filesystems that the node itself needs room on. */
     private readonly nodePaths: readonly string[],
   ) {
-    this.directory = new PoolDirectory(settings.path, places);
-    this.notesDirectory = join(settings.path, 'notes');
+    this.disk = settings.disk && new PoolDisk(settings.path, settings.disk, places);
+    this.directory = new PoolDirectory(this.disk?.mountPoint ?? settings.path, places);
+    this.notesDirectory = join(this.directory.path, 'notes');
     this.ledger = this.newLedger({ percent: 100 });
   }
 
   async open(): Promise<(Item | Damaged)[]> {
+    await this.disk?.mount();
     await this.directory.claim();
-    this.reflinks = await hasReflinks(this.notesDirectory);
-    this.ledger = this.newLedger(this.settings.reserve ?? (await defaultReserve(this.settings.path, this.nodePaths)));
-    const items = await this.directory.readAll();
+    const items = await this.load();
     for (const item of items) {
-      if (item.kind === 'volume') this.enter(item);
       // A crash may have come between the two steps of dropData.
       if (item.kind === 'snapshot' && item.dataDropped) await removeFile(this.directory.imageOf(keyOf(item.id)));
     }
     return items;
+  }
+
+  async visit(): Promise<(Item | Damaged)[]> {
+    if (await this.directory.identify()) return this.load();
+    throw new Error(
+      `${this.directory.path} holds no pool: its disk is not mounted, or the driver has not run here yet`,
+    );
   }
 
   isPresent(): Promise<boolean> {
@@ -75,7 +86,8 @@ export class LoopPool implements Pool {
     return { stepBytes: 4096n, sectorBytes: 4096 };
   }
 
-  room(provisioning: Provisioning): Promise<Room> {
+  async room(provisioning: Provisioning): Promise<Room> {
+    await this.disk?.growIfDue();
     return this.ledger.room(provisioning);
   }
 
@@ -188,11 +200,28 @@ export class LoopPool implements Pool {
     return atRisk ? [degraded('PoolFull', `writes may fail, as the disk under ${this.settings.path} is full`)] : [];
   }
 
+  async writtenBytes(item: Item): Promise<bigint | undefined> {
+    await using reader = await this.read(item).catch(() => undefined);
+    return reader && BigInt(totalLength(await reader.written()));
+  }
+
+  review(): Promise<Remark[]> {
+    return reviewDirectory(this.directory.path, this.reflinks);
+  }
+
+  private async load(): Promise<(Item | Damaged)[]> {
+    this.reflinks = await hasReflinks(this.notesDirectory);
+    this.ledger = this.newLedger(this.settings.reserve ?? (await defaultReserve(this.directory.path, this.nodePaths)));
+    const items = await this.directory.readAll();
+    for (const item of items) if (item.kind === 'volume') this.enter(item);
+    return items;
+  }
+
   private newLedger(reserve: Reserve): Ledger {
     // An image that can't be measured counts as holding nothing, and must not stop the other volumes.
     const measure = (key: string): Promise<bigint> =>
       ownBytes(this.directory.imageOf(key), this.reflinks).catch(() => 0n);
-    return new Ledger({ ...this.settings, reserve, measure });
+    return new Ledger({ path: this.directory.path, overcommit: this.settings.overcommit, reserve, measure });
   }
 
   private enter(volume: Volume): void {

@@ -1,4 +1,4 @@
-import { closeSync, openSync, readSync } from 'node:fs';
+import { closeSync, existsSync, openSync, readSync } from 'node:fs';
 import { mkdir, open, readdir, readFile, rename, rmdir, stat, unlink, type FileHandle } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { setImmediate as yieldToCalls } from 'node:timers/promises';
@@ -13,6 +13,8 @@ import { LARGEST_RECORD_BYTES, loadRecord, type Damaged, type Item } from '../re
 
 export const IMAGE = 'image';
 export const RECORD = 'record.json';
+/** Where a pool with a disk of its own is mounted. */
+export const DISK_MOUNT = 'disk';
 const MARKER = 'pool.json';
 const ITEM_FOLDERS = ['volumes', 'snapshots'];
 const FOLDERS = [...ITEM_FOLDERS, 'unfinished', 'notes'];
@@ -127,6 +129,8 @@ export class PoolDirectory {
     if (this.marker) throw new Error(`${this.path} no longer holds the pool: mount its disk`);
     await this.places.refuseIfUnmounted(this.path);
     const taken = (await readdir(this.path)).find((name) => FOLDERS.includes(name));
+    if (existsSync(join(this.path, DISK_MOUNT)))
+      throw new Error(`${this.path} has "${DISK_MOUNT}" in it: set "disk" as before, or use an empty directory`);
     if (taken)
       throw new Error(`${this.path} has "${taken}" but no ${MARKER}: restore that file, or use an empty directory`);
     await replaceFile(join(this.path, MARKER), JSON.stringify({ version: 1, id: crypto.randomUUID() }));

@@ -1,6 +1,7 @@
 import { mkdir, open } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { scale } from '../../common/bytes.js';
 import { Failure, messageOf } from '../../common/errors.js';
 import { keyOf, shortHash } from '../../common/ids.js';
 import { log } from '../../common/log.js';
@@ -11,10 +12,11 @@ import { openDirect } from '../../linux/copy.js';
 import { mappedDevice } from '../../linux/device-mapper.js';
 import { syncPath } from '../../linux/files.js';
 import { loopDevices } from '../../linux/loop-devices.js';
-import type { Geometry, Origin, Pool, PoolSettings, Problem, Reader, Room } from '../pool.js';
+import type { Geometry, Origin, Pool, PoolSettings, Problem, Reader, Remark, Room } from '../pool.js';
 import type { Damaged, Item, Provisioning, Snapshot, Volume } from '../records.js';
 import { SnapshotActivity } from './activity.js';
 import type { Allocator } from './allocator.js';
+import { isClaimed } from './lvm.js';
 import { recover, survey } from './recover.js';
 import { tagsOf, UNFINISHED } from './tags.js';
 import { ThickAllocator } from './thick.js';
@@ -34,6 +36,7 @@ const REPORT_LIFE_MS = 5000;
 /** Volumes as logical volumes, with their records in LV tags. */
 export class LvmPool implements Pool {
   readonly provisionings: readonly [Provisioning];
+  readonly tracksWrites: boolean;
   readonly notesDirectory: string;
   private readonly place: string;
   private readonly group: VolumeGroup;
@@ -50,8 +53,11 @@ export class LvmPool implements Pool {
     this.place = thinPool ? `${volumeGroup}@${thinPool}` : volumeGroup;
     this.notesDirectory = join(stateDirectory, 'lvm', this.place);
     this.group = new VolumeGroup(volumeGroup);
-    this.allocator = thinPool ? new ThinAllocator(this.group, thinPool, overcommit, this.notesDirectory) : new ThickAllocator(this.group, reserve);
+    this.allocator = thinPool
+      ? new ThinAllocator(this.group, thinPool, overcommit, this.notesDirectory)
+      : new ThickAllocator(this.group, reserve);
     this.activity = new SnapshotActivity(this.group);
+    this.tracksWrites = thinPool !== undefined;
     this.provisionings = [this.allocator.provisioning];
   }
 
@@ -66,6 +72,10 @@ export class LvmPool implements Pool {
       group.lvm.hasLostGroup = false;
       return this.items();
     });
+  }
+
+  visit(): Promise<(Item | Damaged)[]> {
+    return this.group.inTurn(() => this.group.refresh().then(() => this.items()));
   }
 
   isPresent(): Promise<boolean> {
@@ -83,19 +93,28 @@ export class LvmPool implements Pool {
 
   async room(): Promise<Room> {
     const bytes = (await this.isCurrent()) && !this.group.facts.lacksDisks ? await this.allocator.room() : 0n;
-    return { bytes, largestBytes: bytes };
+    const { thinPool } = this.settings;
+    const totalBytes = thinPool ? this.group.get(thinPool).bytes : this.group.facts.totalBytes;
+    return { totalBytes, bytes, largestBytes: bytes };
   }
 
   async create(item: Item, origin?: Origin, prepare?: (path: string) => Promise<void>): Promise<void> {
     const { group, allocator } = this;
     const name = newName();
     const blueprint = { name, bytes: item.shape.bytes, tags: tagsOf(item), needsWork: prepare !== undefined };
-    const twin = origin?.local?.pool === this ? { ...origin.local, lv: this.nameOf(origin.local.item) } : undefined;
+    // LVM snapshots one LV at a time, and not one that is frozen, so a group is copied.
+    const twin =
+      origin?.local?.pool === this && !origin.local.stillness.isShared
+        ? { ...origin.local, lv: this.nameOf(origin.local.item) }
+        : undefined;
     await using undo = new Undo();
     using active = item.kind === 'snapshot' ? this.activity.hold(name) : undefined;
     if (!twin || !(await allocator.duplicate(blueprint, twin, undo))) {
       const dataBytes = allocator.provisioning === 'thin' ? await origin?.dataBytes() : undefined;
-      await allocator.allocate({ ...blueprint, dataBytes, needsWork: blueprint.needsWork || origin !== undefined }, undo);
+      await allocator.allocate(
+        { ...blueprint, dataBytes, needsWork: blueprint.needsWork || origin !== undefined },
+        undo,
+      );
       if (origin) await this.fill(name, origin);
     }
     if (prepare) {
@@ -176,7 +195,8 @@ export class LvmPool implements Pool {
     undo.add(() => active?.[Symbol.dispose]());
     // In turn, so that a deactivation that had begun is over.
     if (active) await this.group.inTurn(() => undefined);
-    if (this.group.get(name).bytes < item.shape.bytes) throw new Failure('data-loss', `${this.group.path(name)} was made smaller`);
+    if (this.group.get(name).bytes < item.shape.bytes)
+      throw new Failure('data-loss', `${this.group.path(name)} was made smaller`);
     const file = await openDirect((await this.group.activeDevice(name)).path);
     undo.keep();
     return {
@@ -194,8 +214,10 @@ export class LvmPool implements Pool {
 
   async problems(): Promise<Problem[]> {
     const { name } = this.group;
-    if (!(await this.isCurrent())) return [{ severity: 'inaccessible', reason: 'PoolUnavailable', message: `LVM can't read ${name}` }];
-    if (this.group.facts.lacksDisks) return [{ severity: 'degraded', reason: 'DiskMissing', message: `${name} lacks one of its disks` }];
+    if (!(await this.isCurrent()))
+      return [{ severity: 'inaccessible', reason: 'PoolUnavailable', message: `LVM can't read ${name}` }];
+    if (this.group.facts.lacksDisks)
+      return [{ severity: 'degraded', reason: 'DiskMissing', message: `${name} lacks one of its disks` }];
     return this.allocator.problems();
   }
 
@@ -203,10 +225,25 @@ export class LvmPool implements Pool {
     const problems = await this.problems();
     const name = this.nameOf(volume);
     const lv = this.group.volumes.get(name);
-    const lost = (reason: string, how: string): Problem[] => [{ severity: 'data-loss', reason, message: `${this.group.path(name)} ${how}` }];
+    const lost = (reason: string, how: string): Problem[] => [
+      { severity: 'data-loss', reason, message: `${this.group.path(name)} ${how}` },
+    ];
     if (!lv) return lost('VolumeMissing', 'is gone');
     if (lv.bytes < volume.shape.bytes) return lost('VolumeTruncated', 'was made smaller');
     return lv.attributes[8] === 'p' ? lost('DiskMissing', 'has data on a disk that is missing') : problems;
+  }
+
+  writtenBytes(item: Item): Promise<bigint | undefined> {
+    const lv = this.group.volumes.get(this.nameOf(item));
+    return Promise.resolve(lv?.writtenShare === undefined ? undefined : scale(lv.bytes, lv.writtenShare));
+  }
+
+  async review(): Promise<Remark[]> {
+    const garbage = (await isClaimed(this.place)) ? [] : survey(this.group, this.allocator).garbage;
+    return garbage.map((name) => ({
+      message: `leftover: ${this.group.path(name)}`,
+      remedy: 'start the driver, which clears it',
+    }));
   }
 
   private items(): (Item | Damaged)[] {
@@ -225,7 +262,8 @@ export class LvmPool implements Pool {
   private async isCurrent(): Promise<boolean> {
     const { group } = this;
     try {
-      if (group.isOlderThan(REPORT_LIFE_MS)) await group.inTurn(() => (group.isOlderThan(REPORT_LIFE_MS) ? group.refresh() : undefined));
+      if (group.isOlderThan(REPORT_LIFE_MS))
+        await group.inTurn(() => (group.isOlderThan(REPORT_LIFE_MS) ? group.refresh() : undefined));
       return true;
     } catch (error) {
       log.warn({ pool: this.settings.name }, messageOf(error));
@@ -243,8 +281,14 @@ export class LvmPool implements Pool {
   private async refuseForeignSnapshots(name: string): Promise<void> {
     const { group } = this;
     const rows = await group.lvm.report('lvs', group.name, ['lv_name', 'origin', 'pool_lv']);
-    const foreign = rows.find((row) => row.origin === name && !row.pool_lv && !group.volumes.get(row.lv_name)?.tags.includes(UNFINISHED));
-    if (foreign) throw new Failure('wrong-state', `${group.path(foreign.lv_name)} is a snapshot of it that Cairn did not make: remove that first`);
+    const foreign = rows.find(
+      (row) => row.origin === name && !row.pool_lv && !group.volumes.get(row.lv_name)?.tags.includes(UNFINISHED),
+    );
+    if (foreign)
+      throw new Failure(
+        'wrong-state',
+        `${group.path(foreign.lv_name)} is a snapshot of it that Cairn did not make: remove that first`,
+      );
   }
 }
 

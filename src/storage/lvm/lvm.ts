@@ -2,7 +2,7 @@ import { mkdir, open, type FileHandle } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Failure, messageOf } from '../../common/errors.js';
 import { Undo } from '../../common/undo.js';
-import { tryLock } from '../../linux/files.js';
+import { isLocked, tryLock } from '../../linux/files.js';
 import { run } from '../../linux/run.js';
 import { parseReport } from './report.js';
 
@@ -21,8 +21,12 @@ const CONFIG = [
 ].join(' ');
 const ENV = { DM_DISABLE_UDEV: '1', LVM_SUPPRESS_FD_WARNINGS: '1' };
 
-const NO_ROOM = /insufficient (free space|suitable)|reached threshold|too large for circular buffer|exceeds maximum metadata size/i;
+const NO_ROOM =
+  /insufficient (free space|suitable)|reached threshold|too large for circular buffer|exceeds maximum metadata size/i;
 const NO_GROUP = /Volume group ".*" not found|Cannot change VG .* while PVs are missing/i;
+
+const ownerPath = (name: string): string => `${LOCK_DIRECTORY}/cairn-${name}.owner`;
+export const isClaimed = (name: string): Promise<boolean> => isLocked(ownerPath(name));
 
 /** Runs lvm2's commands for one pool. */
 export class Lvm {
@@ -36,7 +40,7 @@ export class Lvm {
     await mkdir(LOCK_DIRECTORY, { recursive: true, mode: 0o700 });
     await using undo = new Undo();
     undo.add(() => this.release());
-    this.ownership = await open(`${LOCK_DIRECTORY}/cairn-${name}.owner`, 'a+');
+    this.ownership = await open(ownerPath(name), 'a+');
     if (!(await tryLock(this.ownership))) throw new Failure('conflict', `another driver is using ${name}`);
     // Each command has this file as its input, and so keeps it locked for as long as it lives.
     this.running = await open(`${LOCK_DIRECTORY}/cairn-${name}.running`, 'a+');
@@ -58,11 +62,18 @@ export class Lvm {
     } catch (error) {
       const message = messageOf(error).replace(/^lvm /, `${command} `);
       this.hasLostGroup ||= NO_GROUP.test(message);
-      throw new Failure(NO_ROOM.test(message) ? 'no-room' : NO_GROUP.test(message) ? 'unavailable' : 'internal', message);
+      throw new Failure(
+        NO_ROOM.test(message) ? 'no-room' : NO_GROUP.test(message) ? 'unavailable' : 'internal',
+        message,
+      );
     }
   }
 
-  async report<Field extends string>(command: 'vgs' | 'lvs', of: string, fields: readonly Field[]): Promise<Record<Field, string>[]> {
+  async report<Field extends string>(
+    command: 'vgs' | 'lvs',
+    of: string,
+    fields: readonly Field[],
+  ): Promise<Record<Field, string>[]> {
     const format = ['--reportformat', 'json', '--units', 'b', '--nosuffix', '--options', fields.join()];
     return parseReport(await this.run(command, [...format, of]), fields);
   }

@@ -27,14 +27,24 @@ export function survey(group: VolumeGroup, allocator: Allocator): { items: Map<s
     if (!rival) items.set(key, { item, lv });
     else if (replaces(item, rival.item)) (garbage.push(rival.lv), items.set(key, { item, lv }));
     else if (replaces(rival.item, item)) garbage.push(lv);
-    else items.set(key, { lv, item: { kind: 'damaged', key, cause: `${group.path(lv)} and ${rival.lv} both claim to be ${key}` } });
+    else
+      items.set(key, {
+        lv,
+        item: { kind: 'damaged', key, cause: `${group.path(lv)} and ${rival.lv} both claim to be ${key}` },
+      });
   }
   return { items, garbage };
 }
 
 /** A freed cut's record moves to a new LV before the old one goes. */
 function replaces(newer: Item | Damaged, older: Item | Damaged): boolean {
-  return newer.kind === 'snapshot' && older.kind === 'snapshot' && newer.dataDropped === true && !older.dataDropped && newer.createdAt === older.createdAt;
+  return (
+    newer.kind === 'snapshot' &&
+    older.kind === 'snapshot' &&
+    newer.dataDropped === true &&
+    !older.dataDropped &&
+    newer.createdAt === older.createdAt
+  );
 }
 
 /** Undoes what an LVM command that was killed, or whose driver was, left behind. Called in turn. */
@@ -42,7 +52,9 @@ export async function recover(group: VolumeGroup, allocator: Allocator, thinPool
   const { items, garbage } = survey(group, allocator);
   // A suspended device stalls its users, as a freeze does. Those beneath must go first.
   for (const name of [...(thinPool ? [thinPool] : []), ...[...items.values()].map(({ lv }) => lv), ...garbage]) {
-    const layers = await Promise.all([undefined, 'real', 'cow', 'tpool'].map((layer) => mappedDevice(group.mappedName(name, layer))));
+    const layers = await Promise.all(
+      [undefined, 'real', 'cow', 'tpool'].map((layer) => mappedDevice(group.mappedName(name, layer))),
+    );
     if (!layers.some((device) => device?.isSuspended)) continue;
     log.warn({ lv: group.path(name) }, 'resuming a device that an earlier run left suspended');
     await group.lvm.run('lvchange', ['--refresh', group.path(name)]);

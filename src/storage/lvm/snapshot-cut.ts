@@ -3,7 +3,11 @@ import type { Twin } from './allocator.js';
 import type { VolumeGroup } from './volume-group.js';
 
 /** Runs an `lvcreate --snapshot` of the twin so that it sees one instant. Called in turn. */
-export async function cutByLvm(group: VolumeGroup, { lv, item, stillness }: Twin, lvcreate: () => Promise<void>): Promise<void> {
+export async function cutByLvm(
+  group: VolumeGroup,
+  { lv, item, stillness }: Twin,
+  lvcreate: () => Promise<void>,
+): Promise<void> {
   // LVM would skip its own suspend, and with it the message that makes the snapshot in a thin pool.
   if ((await group.device(lv))?.isSuspended) {
     throw new Failure('wrong-state', `${group.path(lv)} is suspended: resume it with "lvchange --refresh"`);
@@ -13,6 +17,9 @@ export async function cutByLvm(group: VolumeGroup, { lv, item, stillness }: Twin
   await stillness.flush();
   await lvcreate().catch((error: unknown) => {
     if (!/suspend ioctl.*busy/.test(messageOf(error))) throw error;
-    throw new Failure('wrong-state', `LVM can't snapshot ${group.path(lv)} while another program has it frozen: thaw it`);
+    throw new Failure(
+      'wrong-state',
+      `LVM can't snapshot ${group.path(lv)} while another program has it frozen: thaw it`,
+    );
   });
 }

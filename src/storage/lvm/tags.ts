@@ -11,7 +11,10 @@ const PIECE_CHARACTERS = 900;
 
 /** An item's key, and its record in base64url, in numbered pieces. */
 export function tagsOf(item: Item): string[] {
-  const pieces = Buffer.from(toJson(item)).toString('base64url').match(new RegExp(`.{1,${PIECE_CHARACTERS}}`, 'g')) ?? [];
+  const pieces =
+    Buffer.from(toJson(item))
+      .toString('base64url')
+      .match(new RegExp(`.{1,${PIECE_CHARACTERS}}`, 'g')) ?? [];
   return [KEY_TAG + keyOf(item.id), ...pieces.map((piece, number) => `cairn.record.${number}=${piece}`)];
 }
 

@@ -41,10 +41,21 @@ export class ThickAllocator implements Allocator {
     await group.inTurn(async () => {
       if (bytes > this.freeBytes()) await group.refresh();
       if (bytes > this.freeBytes()) {
-        throw new Failure('no-room', `this takes ${formatBytes(bytes)}, and ${group.name} has ${formatBytes(this.freeBytes())} left`);
+        throw new Failure(
+          'no-room',
+          `this takes ${formatBytes(bytes)}, and ${group.name} has ${formatBytes(this.freeBytes())} left`,
+        );
       }
       undo.add(() => group.discard(name));
-      await group.create({ name, bytes, tags: [UNFINISHED], thinPool: '' }, ['--size', `${bytes}b`, '--zero', 'n', '--wipesignatures', 'n', group.name]);
+      await group.create({ name, bytes, tags: [UNFINISHED], thinPool: '' }, [
+        '--size',
+        `${bytes}b`,
+        '--zero',
+        'n',
+        '--wipesignatures',
+        'n',
+        group.name,
+      ]);
     });
     await this.wipe(name);
   }
@@ -60,7 +71,12 @@ export class ThickAllocator implements Allocator {
   async duplicate(blueprint: Blueprint, twin: Twin, undo: Undo): Promise<boolean> {
     const { group } = this;
     const sourceBytes = group.get(twin.lv).bytes;
-    const cow = { name: newName(), bytes: roundUp(cowBytesFor(sourceBytes), group.facts.extentBytes), tags: [UNFINISHED], thinPool: '' };
+    const cow = {
+      name: newName(),
+      bytes: roundUp(cowBytesFor(sourceBytes), group.facts.extentBytes),
+      tags: [UNFINISHED],
+      thinPool: '',
+    };
     if (!twin.stillness.isInUse || blueprint.bytes + cow.bytes > this.freeBytes()) return false;
     await this.allocate(blueprint, undo);
 
@@ -84,7 +100,11 @@ export class ThickAllocator implements Allocator {
     await group.inTurn(async () => {
       const segments = await group.lvm.report('lvs', group.path(spacer.name), ['seg_pe_ranges']);
       await group.remove(spacer.name);
-      await group.extend(name, bytes, segments.flatMap(({ seg_pe_ranges }) => seg_pe_ranges.split(' ')));
+      await group.extend(
+        name,
+        bytes,
+        segments.flatMap(({ seg_pe_ranges }) => seg_pe_ranges.split(' ')),
+      );
     });
   }
 

@@ -41,7 +41,10 @@ export class ThinMetadata {
     const { group, pool } = this;
     return group.inTurn(async () => {
       const rows = await group.lvm.report('lvs', group.name, ['lv_name', 'thin_id']);
-      const ids = Object.entries(volumes).flatMap(([flag, name]) => [flag, rows.find(({ lv_name }) => lv_name === name)?.thin_id ?? 'none']);
+      const ids = Object.entries(volumes).flatMap(([flag, name]) => [
+        flag,
+        rows.find(({ lv_name }) => lv_name === name)?.thin_id ?? 'none',
+      ]);
       const metadata = await mappedDevice(group.mappedName(`${pool}_tmeta`));
       if (!metadata) throw new Error(`${group.path(pool)} is not active`);
 
@@ -51,7 +54,9 @@ export class ThinMetadata {
       undo.add(() => rm(note));
       const device = group.mappedName(pool, 'tpool');
       await sendMessage(device, 'reserve_metadata_snap').catch((error: unknown) => {
-        throw hasCode(error, 'EBUSY') ? new Failure('try-again', `another program holds the metadata snapshot of ${group.path(pool)}`) : error;
+        throw hasCode(error, 'EBUSY')
+          ? new Failure('try-again', `another program holds the metadata snapshot of ${group.path(pool)}`)
+          : error;
       });
       undo.add(() => sendMessage(device, 'release_metadata_snap'));
       return (await run(command, ['--metadata-snap', ...ids, metadata.path])).stdout;
@@ -68,10 +73,15 @@ export function parseThinRanges(xml: string, wanted: readonly string[]): ByteRan
     const number = (pattern: string): number => Number(new RegExp(` (?:${pattern})="(\\d+)"`).exec(attributes)?.[1]);
     if (name === 'superblock') chunkBytes = number('data_block_size') * 512;
     if (harmless.includes(name)) continue;
-    const range = { offset: number('origin_begin|origin_block|begin') * chunkBytes, length: (name === 'single_mapping' ? 1 : number('length')) * chunkBytes };
-    if (!wanted.includes(name) || !Number.isSafeInteger(range.offset + range.length)) throw new Error(`the thin tools gave an unknown <${name}>`);
+    const range = {
+      offset: number('origin_begin|origin_block|begin') * chunkBytes,
+      length: (name === 'single_mapping' ? 1 : number('length')) * chunkBytes,
+    };
+    if (!wanted.includes(name) || !Number.isSafeInteger(range.offset + range.length))
+      throw new Error(`the thin tools gave an unknown <${name}>`);
     ranges.push(range);
   }
-  if (!chunkBytes || !/<(device|diff) [^]*<\/superblock>\s*$/.test(xml)) throw new Error('the thin tools gave an incomplete answer');
+  if (!chunkBytes || !/<(device|diff) [^]*<\/superblock>\s*$/.test(xml))
+    throw new Error('the thin tools gave an incomplete answer');
   return normalize(ranges);
 }

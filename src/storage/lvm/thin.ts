@@ -44,7 +44,8 @@ export class ThinAllocator implements Allocator {
     const attributes = this.group.volumes.get(this.pool)?.attributes;
     const path = this.group.path(this.pool);
     if (!attributes?.startsWith('t')) throw new Error(`${path} is not a thin pool: make it with "lvcreate --thinpool"`);
-    if (attributes[7] !== 'z') throw new Error(`${path} would show deleted volumes' data: run "lvchange --zero y ${path}"`);
+    if (attributes[7] !== 'z')
+      throw new Error(`${path} would show deleted volumes' data: run "lvchange --zero y ${path}"`);
     await this.metadata.releaseLeftover();
   }
 
@@ -100,9 +101,24 @@ export class ThinAllocator implements Allocator {
   async problems(): Promise<Problem[]> {
     const { data, metadata, isWritable } = await this.group.inTurn(() => this.fullness());
     const path = this.group.path(this.pool);
-    if (!isWritable) return [{ severity: 'inaccessible', reason: 'ThinPoolStopped', message: `${path} takes no writes: extend or repair it` }];
+    if (!isWritable)
+      return [
+        {
+          severity: 'inaccessible',
+          reason: 'ThinPoolStopped',
+          message: `${path} takes no writes: extend or repair it`,
+        },
+      ];
     const warning = (reason: string, what: string, share: number): Problem[] =>
-      share < WARN_AT ? [] : [{ severity: 'degraded', reason, message: `${path} has used ${Math.floor(share * 100)} % of its ${what}: extend it` }];
+      share < WARN_AT
+        ? []
+        : [
+            {
+              severity: 'degraded',
+              reason,
+              message: `${path} has used ${Math.floor(share * 100)} % of its ${what}: extend it`,
+            },
+          ];
     return [...warning('ThinDataLow', 'data', data), ...warning('ThinMetadataLow', 'metadata', metadata)];
   }
 
@@ -110,7 +126,10 @@ export class ThinAllocator implements Allocator {
     const path = this.group.path(this.pool);
     if (bytes > this.unpromised()) await this.group.refresh();
     if (bytes > this.unpromised()) {
-      throw new Failure('no-room', `this takes ${formatBytes(bytes)}, and ${path} has ${formatBytes(this.unpromised())} left to promise`);
+      throw new Failure(
+        'no-room',
+        `this takes ${formatBytes(bytes)}, and ${path} has ${formatBytes(this.unpromised())} left to promise`,
+      );
     }
     const distress = await this.distress(dataBytes);
     if (distress) throw new Failure('no-room', `${path} ${distress}: extend it`);
@@ -128,15 +147,23 @@ export class ThinAllocator implements Allocator {
     const { data, metadata, isWritable } = await this.fullness();
     if (!isWritable) return 'takes no writes';
     if (metadata >= REFUSE_AT) return 'is nearly out of metadata';
-    return data + Number(comingBytes) / Number(this.group.get(this.pool).bytes) >= REFUSE_AT ? 'is nearly full' : undefined;
+    return data + Number(comingBytes) / Number(this.group.get(this.pool).bytes) >= REFUSE_AT
+      ? 'is nearly full'
+      : undefined;
   }
 
   private async fullness(): Promise<Fullness> {
     const { group, pool } = this;
     // A pool gets its second layer with its first volume.
-    const read = async (): Promise<string | undefined> => (await targetStatus(group.mappedName(pool, 'tpool'))) ?? targetStatus(group.mappedName(pool));
+    const read = async (): Promise<string | undefined> =>
+      (await targetStatus(group.mappedName(pool, 'tpool'))) ?? targetStatus(group.mappedName(pool));
     const status = (await read()) ?? (await group.setActive(pool, true).then(read));
-    const [, usedMetadata, allMetadata, usedData, allData, mode] = /^\d+ (\d+)\/(\d+) (\d+)\/(\d+) \S+ (\w+)/.exec(status ?? '') ?? [];
-    return { data: Number(usedData) / Number(allData), metadata: Number(usedMetadata) / Number(allMetadata), isWritable: mode === 'rw' };
+    const [, usedMetadata, allMetadata, usedData, allData, mode] =
+      /^\d+ (\d+)\/(\d+) (\d+)\/(\d+) \S+ (\w+)/.exec(status ?? '') ?? [];
+    return {
+      data: Number(usedData) / Number(allData),
+      metadata: Number(usedMetadata) / Number(allMetadata),
+      isWritable: mode === 'rw',
+    };
   }
 }

@@ -16,12 +16,13 @@ export interface LogicalVolume {
   readonly attributes: string;
   /** Empty unless it is a thin volume. */
   readonly thinPool: string;
-  /** Set for a thin pool. */
-  readonly chunkBytes: bigint;
+  /** Known for an active thin volume. */
+  readonly writtenShare?: number;
 }
 
 export interface GroupFacts {
   readonly extentBytes: bigint;
+  readonly totalBytes: bigint;
   readonly freeBytes: bigint;
   readonly sectorBytes: number;
   readonly lacksDisks: boolean;
@@ -36,7 +37,7 @@ export const NAME = /^cairn-[0-9a-f]{16}$/;
 export class VolumeGroup {
   readonly lvm = new Lvm();
   volumes = new Map<string, LogicalVolume>();
-  facts: GroupFacts = { extentBytes: 1n, freeBytes: 0n, sectorBytes: 512, lacksDisks: false };
+  facts: GroupFacts = { extentBytes: 1n, totalBytes: 0n, freeBytes: 0n, sectorBytes: 512, lacksDisks: false };
   /** LVM takes one change to a group at a time anyway. This makes a check and the change that follows it one step. */
   readonly inTurn = pLimit(1);
   private readAt = -Infinity;
@@ -45,12 +46,26 @@ export class VolumeGroup {
 
   /** Call this in turn. */
   async refresh(): Promise<void> {
-    const disks = await this.lvm.report('vgs', this.name, ['vg_extent_size', 'vg_free', 'vg_attr', 'pv_name']);
-    const rows = await this.lvm.report('lvs', this.name, ['lv_name', 'lv_size', 'lv_tags', 'lv_attr', 'pool_lv', 'chunk_size']);
+    const disks = await this.lvm.report('vgs', this.name, [
+      'vg_extent_size',
+      'vg_size',
+      'vg_free',
+      'vg_attr',
+      'pv_name',
+    ]);
+    const rows = await this.lvm.report('lvs', this.name, [
+      'lv_name',
+      'lv_size',
+      'lv_tags',
+      'lv_attr',
+      'pool_lv',
+      'data_percent',
+    ]);
     const [group] = disks;
     if (!group) throw new Failure('unavailable', `LVM has no report of ${this.name}`);
     this.facts = {
       extentBytes: parseBytes(group.vg_extent_size),
+      totalBytes: parseBytes(group.vg_size),
       freeBytes: parseBytes(group.vg_free),
       sectorBytes: Math.max(...(await Promise.all(disks.map(({ pv_name }) => sectorBytesOf(pv_name))))),
       lacksDisks: group.vg_attr[3] === 'p',
@@ -61,7 +76,7 @@ export class VolumeGroup {
       tags: row.lv_tags.split(',').filter(Boolean),
       attributes: row.lv_attr,
       thinPool: row.pool_lv,
-      chunkBytes: parseBytes(row.chunk_size),
+      writtenShare: row.pool_lv && row.data_percent ? Number(row.data_percent) / 100 : undefined,
     }));
     this.volumes = new Map(volumes.map((volume) => [volume.name, volume]));
     this.readAt = performance.now();
@@ -92,7 +107,9 @@ export class VolumeGroup {
 
   /** Activates the LV if need be. Takes its own turn. */
   async activeDevice(name: string): Promise<MappedDevice> {
-    const device = (await this.device(name)) ?? (await this.inTurn(() => this.setActive(this.get(name).name, true).then(() => this.device(name))));
+    const device =
+      (await this.device(name)) ??
+      (await this.inTurn(() => this.setActive(this.get(name).name, true).then(() => this.device(name))));
     if (!device) throw new Failure('internal', `${this.path(name)} did not become active`);
     return device;
   }
@@ -105,10 +122,13 @@ export class VolumeGroup {
   // The methods below change the group, and are called in turn too.
 
   /** `how` are lvcreate's arguments for its kind and size. The new LV is active unless they say otherwise. */
-  async create(volume: Pick<LogicalVolume, 'name' | 'bytes' | 'tags' | 'thinPool'>, how: readonly string[]): Promise<void> {
+  async create(
+    volume: Pick<LogicalVolume, 'name' | 'bytes' | 'tags' | 'thinPool'>,
+    how: readonly string[],
+  ): Promise<void> {
     const tagging = volume.tags.flatMap((tag) => ['--addtag', tag]);
     await this.change('lvcreate', ['--yes', '--name', volume.name, ...ACTIVE_ON_REQUEST_ONLY, ...tagging, ...how]);
-    this.put({ ...volume, attributes: '', chunkBytes: 0n });
+    this.put({ ...volume, attributes: '' });
   }
 
   async extend(name: string, bytes: bigint, extents: readonly string[] = []): Promise<void> {
@@ -155,12 +175,17 @@ export class VolumeGroup {
 
   private account(name: string, sign: bigint): void {
     const volume = this.volumes.get(name);
-    if (volume && !volume.thinPool) this.facts = { ...this.facts, freeBytes: this.facts.freeBytes - sign * volume.bytes };
+    if (volume && !volume.thinPool)
+      this.facts = { ...this.facts, freeBytes: this.facts.freeBytes - sign * volume.bytes };
   }
 }
 
 async function sectorBytesOf(disk: string): Promise<number> {
   const sysfs = `/sys/dev/block/${(await deviceNumberAt(disk)) ?? 'none'}`;
   // A partition has its disk's queue.
-  return Number(readKernelFile(`${sysfs}/queue/logical_block_size`) ?? readKernelFile(`${sysfs}/../queue/logical_block_size`) ?? 512);
+  return Number(
+    readKernelFile(`${sysfs}/queue/logical_block_size`) ??
+      readKernelFile(`${sysfs}/../queue/logical_block_size`) ??
+      512,
+  );
 }

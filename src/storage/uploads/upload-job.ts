@@ -10,6 +10,7 @@ import { upload, type Cut, type Progress } from '../../offsite/upload.js';
 import type { Locks } from '../locks.js';
 import type { Snapshot, Upload } from '../records.js';
 import type { Shelf } from '../shelf.js';
+import { ProgressNote } from './progress-note.js';
 
 export interface JobContext {
   readonly shelf: Shelf;
@@ -32,13 +33,16 @@ export class UploadJob {
   /** Whether a caller has been told the snapshot's id. */
   isAnnounced = false;
   private readonly cancelled = new AbortController();
+  private readonly note: ProgressNote;
   private pause: AbortController | undefined;
   private busy: Promise<unknown> = Promise.resolve();
 
   constructor(
     private snapshot: Snapshot & { upload: Upload },
     private readonly context: JobContext,
-  ) {}
+  ) {
+    this.note = new ProgressNote(context.shelf.pool, snapshot.id);
+  }
 
   async run(): Promise<void> {
     const { signal } = this.cancelled;
@@ -62,12 +66,14 @@ export class UploadJob {
     this.cancelled.abort();
     this.retryNow();
     await this.busy;
+    await this.note.remove();
   }
 
   private async attempt(): Promise<void> {
     const { shelf, destination, counts } = this.context;
     const { id } = this.snapshot;
     const folder = Folder.of(await destination.open(this.secrets, 'patient', this.cancelled.signal), id);
+    folder.session.onRetry = (lastError) => this.note.set({ lastError });
     if (!this.snapshot.upload.reachedStore) {
       // A snapshot that never got this far can be deleted without the store.
       await folder.session.names(folder.uploads);
@@ -77,6 +83,7 @@ export class UploadJob {
     let recovery: Promise<void> | undefined;
     const report = async (progress: Progress): Promise<void> => {
       this.progress = progress;
+      this.note.set({ doneBytes: progress.doneBytes, totalBytes: progress.totalBytes });
       counts.sentBytes += progress.sentBytes - counted;
       counted = progress.sentBytes;
       if (counted > 0 && this.snapshot.upload.state === 'failed')
@@ -93,6 +100,8 @@ export class UploadJob {
     }
     // Before the record, so that a crash repeats it, and after, for a deletion that came in between.
     await this.tidy(folder);
+    folder.session.onRetry = undefined;
+    await this.note.remove();
     await this.finish();
     log.info({ snapshotId: id, store: destination.name, ...this.progress }, 'uploaded');
     await this.tidy(folder);

@@ -31,7 +31,7 @@ export class Uploads {
     private readonly catalog: Catalog,
     private readonly locks: Locks,
   ) {
-    for (const shelf of catalog.shelves) shelf.onOpen = () => this.resume();
+    for (const shelf of catalog.shelves) shelf.onOpen.push(() => this.resume());
   }
 
   destination(name: string): Destination {

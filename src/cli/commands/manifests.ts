@@ -1,0 +1,61 @@
+import { stringify } from 'yaml';
+import { messageOf } from '../../common/errors.js';
+import { topologyValue } from '../../common/ids.js';
+import type { SnapshotFacts } from '../../common/shape.js';
+import { snapshotObjects, volumeObjects } from '../../kubernetes/objects.js';
+import { entriesOf } from '../../offsite/inventory.js';
+import type { Session } from '../../offsite/session.js';
+import { isListed } from '../../storage/snapshots.js';
+import type { NodeOptions } from '../options.js';
+import { complain, printJson, type OutputOptions } from '../output.js';
+import { look } from './look.js';
+import { openStore, type StoreOptions } from './open-store.js';
+
+interface Options extends NodeOptions, StoreOptions, OutputOptions {
+  readonly pool?: string;
+  readonly store?: string;
+  readonly storageClass: string;
+  readonly snapshotClass?: string;
+  readonly claims?: boolean;
+}
+
+/** With neither a pool nor a store named, it covers all that the config has. */
+export async function manifests(options: Options): Promise<void> {
+  const { config, storage } = await look(options);
+  const { pool, store } = options;
+  const pairs: [object, object][] = [];
+  const snapshots = new Map<string, SnapshotFacts>();
+  for (const shelf of pool ? [storage.catalog.shelf(pool)] : store ? [] : storage.catalog.shelves) {
+    const trouble = await shelf.trouble();
+    if (trouble) complain(trouble.message);
+    for (const item of shelf.items.values()) {
+      if (item.kind === 'damaged') complain(item.cause);
+      if (item.kind === 'volume' && !item.inlineTarget)
+        pairs.push(volumeObjects(item, topologyValue(options.nodeId), options.storageClass));
+      if (item.kind === 'snapshot' && isListed(item)) snapshots.set(item.id, item);
+    }
+  }
+  for (const name of store ? [store] : pool ? [] : Object.keys(config.stores)) {
+    await openStore(name, options)
+      .then((session) => collect(session, snapshots))
+      .catch((error: unknown) => complain(messageOf(error)));
+  }
+  for (const snapshot of snapshots.values())
+    pairs.push(snapshotObjects(snapshot, options.nodeId, options.snapshotClass));
+
+  const items = pairs.flatMap((pair) => pair.slice(0, options.claims ? 2 : 1));
+  if (options.json) printJson(JSON.parse(JSON.stringify({ apiVersion: 'v1', kind: 'List', items })));
+  // Kubernetes reads YAML 1.1, in which a claim named "no" must be quoted.
+  else
+    for (const item of items)
+      process.stdout.write(
+        `---\n${stringify(item, { schema: 'yaml-1.1', aliasDuplicateObjects: false, lineWidth: 0 })}`,
+      );
+}
+
+async function collect(session: Session, snapshots: Map<string, SnapshotFacts>): Promise<void> {
+  for await (const { id, manifest, trouble } of entriesOf(session)) {
+    if (manifest) snapshots.set(id, manifest.snapshot);
+    else if (trouble?.state === 'unreadable') complain(trouble.message);
+  }
+}

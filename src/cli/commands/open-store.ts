@@ -1,0 +1,39 @@
+import { isAbsolute, resolve } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { Failure } from '../../common/errors.js';
+import { log } from '../../common/log.js';
+import { unknownName } from '../../common/nearest.js';
+import { loadConfig, parseConfig } from '../../config/load.js';
+import { KnownPlaces } from '../../linux/known-places.js';
+import type { Session } from '../../offsite/session.js';
+import { destinationsOf } from '../assemble.js';
+
+export interface StoreOptions {
+  readonly config?: string;
+  readonly stateDir: string;
+  readonly s3Endpoint?: string;
+  readonly region?: string;
+  readonly keyFile?: string;
+  readonly caFile?: string;
+}
+
+/** `store` is a name in the config or, with no config at all, a URL or a directory. */
+export async function openStore(store: string, options: StoreOptions): Promise<Session> {
+  log.level = 'silent';
+  const url = store.includes('://')
+    ? store
+    : isAbsolute(store) || store.startsWith('.')
+      ? pathToFileURL(store).href
+      : undefined;
+  const [keyFile, caFile] = [options.keyFile, options.caFile].map((path) => path && resolve(path));
+  const flags = { endpoint: options.s3Endpoint, region: options.region, keyFile, caFile };
+  if (!url && Object.values(flags).some(Boolean))
+    throw new Failure('invalid', 'a named store takes its settings from the config: give its URL to use flags');
+  const config = url
+    ? parseConfig(JSON.stringify({ stores: { given: { url, ...flags } } }), 'the command line')
+    : await loadConfig(options.config);
+  const destinations = destinationsOf(config, new KnownPlaces(options.stateDir, 'visitor'));
+  const destination = url ? destinations[0] : destinations.find(({ name }) => name === store);
+  if (!destination) throw new Failure('invalid', unknownName('store', store, Object.keys(config.stores)));
+  return destination.open({}, 'quick');
+}

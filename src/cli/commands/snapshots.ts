@@ -1,0 +1,68 @@
+import type { Shelved } from '../../storage/catalog.js';
+import { isPending, type Snapshot } from '../../storage/records.js';
+import { readProgress } from '../../storage/uploads/progress-note.js';
+import type { NodeOptions } from '../options.js';
+import { ownerName, printRows, type OutputOptions } from '../output.js';
+import { lookAtItems } from './look.js';
+
+interface Row {
+  readonly id: string;
+  readonly name: string;
+  readonly pool: string;
+  readonly namespace: string | undefined;
+  readonly volumeSnapshot: string | undefined;
+  readonly sourceVolumeId: string;
+  /** The source's, while that exists. */
+  readonly claim: string | undefined;
+  readonly sizeBytes: bigint;
+  /** What the local cut holds, shared or not. */
+  readonly localBytes: bigint | undefined;
+  readonly store: string | undefined;
+  readonly state: string;
+  readonly percent: number | undefined;
+  readonly lastError: string | undefined;
+  readonly createdAt: string;
+}
+
+export async function snapshots(options: NodeOptions & OutputOptions): Promise<void> {
+  const { catalog } = await lookAtItems(options);
+  const claims = new Map(catalog.known('volume').map(({ item }) => [item.id, item.owner?.name]));
+  const rows: Row[] = [];
+  for (const found of catalog.known('snapshot')) rows.push(await rowOf(found, claims.get(found.item.sourceId)));
+  printRows(
+    rows.sort((a, b) => a.createdAt.localeCompare(b.createdAt)),
+    [
+      ['ID', (row) => row.id],
+      ['SNAPSHOT', (row) => ownerName(row, row.volumeSnapshot) ?? row.name],
+      ['OF CLAIM', (row) => row.claim],
+      ['CREATED', (row) => row.createdAt.replace(/\.\d+/, '')],
+      ['SIZE', (row) => row.sizeBytes],
+      ['LOCAL', (row) => row.localBytes],
+      ['STORE', (row) => row.store],
+      ['STATE', (row) => (row.percent === undefined ? row.state : `${row.state} ${row.percent}%`)],
+      ['LAST ERROR', (row) => row.lastError],
+    ],
+    options,
+  );
+}
+
+async function rowOf({ item, shelf }: Shelved<Snapshot>, claim: string | undefined): Promise<Row> {
+  const { id, name, owner, upload, createdAt } = item;
+  const { doneBytes = 0, totalBytes, lastError } = isPending(item) ? await readProgress(shelf.pool, id) : {};
+  return {
+    id,
+    name,
+    pool: shelf.name,
+    namespace: owner?.namespace,
+    volumeSnapshot: owner?.name,
+    sourceVolumeId: item.sourceId,
+    claim,
+    sizeBytes: item.shape.requestedBytes,
+    localBytes: item.dataDropped ? 0n : await shelf.pool.writtenBytes(item),
+    store: upload?.store,
+    state: upload?.state ?? 'local',
+    percent: totalBytes ? Math.floor((100 * doneBytes) / totalBytes) : undefined,
+    lastError: upload?.failure?.message ?? lastError,
+    createdAt,
+  };
+}

@@ -1,0 +1,162 @@
+import { existsSync } from 'node:fs';
+import { open, rename, rm } from 'node:fs/promises';
+import { formatBytes } from '../../common/bytes.js';
+import { Failure, quote } from '../../common/errors.js';
+import { keyOf, parseId } from '../../common/ids.js';
+import { Undo } from '../../common/undo.js';
+import { download } from '../../offsite/download.js';
+import { Folder } from '../../offsite/folder.js';
+import { Checker, entriesOf, foldersOf, removeFolder, type Entry } from '../../offsite/inventory.js';
+import { readManifest } from '../../offsite/manifest.js';
+import type { Session } from '../../offsite/session.js';
+import { complain, ownerName, printJson, printLine, printRows, ProgressBar, type OutputOptions } from '../output.js';
+import { openStore, type StoreOptions } from './open-store.js';
+
+type Options = StoreOptions & OutputOptions;
+
+interface Row {
+  readonly id: string;
+  readonly state: string;
+  readonly name: string | undefined;
+  readonly namespace: string | undefined;
+  readonly volumeSnapshot: string | undefined;
+  readonly sourceVolumeId: string | undefined;
+  readonly type: string | undefined;
+  readonly sizeBytes: bigint | undefined;
+  /** Its chunks before compression, shared or not. */
+  readonly dataBytes: bigint | undefined;
+  readonly createdAt: string | undefined;
+  readonly error: string | undefined;
+}
+
+export async function listStore(store: string, options: Options & { readonly node?: string }): Promise<void> {
+  const rows = await rowsOf(await openStore(store, options), options.node);
+  printEntries(rows, options);
+  for (const { state, error } of rows) if (state === 'unreadable') complain(error ?? '');
+}
+
+export async function checkStore(
+  store: string,
+  ids: readonly string[],
+  options: Options & { readonly readData?: boolean },
+): Promise<void> {
+  const rows: { id: string; state: string; chunks?: number; badChunks?: number; error?: string }[] = [];
+  let checker: Checker | undefined;
+  for await (const { id, folder, manifest, trouble } of entriesOf(await openStore(store, options))) {
+    if (ids.length > 0 && !ids.includes(id)) continue;
+    if (!manifest) {
+      rows.push({ id, state: trouble?.state ?? '', error: trouble?.message });
+      continue;
+    }
+    if (checker?.folder !== folder) checker = new Checker(folder, options.readData ?? false);
+    using bar = new ProgressBar(manifest.snapshot.name, manifest.chunks.length);
+    const { badChunks, firstError } = await checker.check(manifest, bar.tick);
+    rows.push({
+      id,
+      state: badChunks > 0 ? 'damaged' : 'ok',
+      chunks: manifest.chunks.length,
+      badChunks,
+      error: firstError,
+    });
+  }
+  for (const id of ids)
+    if (!rows.some((row) => row.id === id)) rows.push({ id, state: 'missing', error: 'it is not in the store' });
+  printRows(
+    rows,
+    [
+      ['ID', (row) => row.id],
+      ['STATE', (row) => row.state],
+      ['CHUNKS', (row) => row.chunks],
+      ['BAD', (row) => row.badChunks],
+      ['ERROR', (row) => row.error],
+    ],
+    options,
+  );
+  const bad = rows.filter(({ state }) => state !== 'ok' && (state !== 'unfinished' || ids.length > 0));
+  if (bad.length > 0) complain(`${bad.length} of ${rows.length} snapshots can't be restored`);
+}
+
+export async function exportSnapshot(store: string, id: string, path: string, options: Options): Promise<void> {
+  if (existsSync(path)) throw new Failure('conflict', `${path} exists, and is left alone: name a new file`);
+  const session = await openStore(store, options);
+  const folder = parseId(id)?.kind === 'snapshot' ? Folder.of(session, id) : undefined;
+  const manifest = folder && (await readManifest(folder, keyOf(id)));
+  if (!manifest)
+    throw new Failure('not-found', `snapshot ${quote(id)} is not in the store: see "cairn-csi store list"`);
+  const { bytes, sectorBytes, filesystem } = manifest.snapshot.shape;
+
+  // The file gets its name only when it is whole.
+  const partial = `${path}.${process.pid}.part`;
+  await using undo = new Undo();
+  await using file = await open(partial, 'wx', 0o600);
+  undo.add(() => rm(partial, { force: true }));
+  await file.truncate(Number(bytes));
+  {
+    using bar = new ProgressBar(manifest.snapshot.name, manifest.chunks.length);
+    await download(folder, manifest, file, bar.tick);
+  }
+  await file.sync();
+  if (existsSync(path)) throw new Failure('conflict', `${path} has appeared meanwhile, and is left alone`);
+  await rename(partial, path);
+  const type = filesystem?.type ?? 'block';
+  if (options.json) printJson({ id, path, sizeBytes: bytes, sectorBytes, type });
+  else
+    printLine(`wrote ${path}: a sparse ${type} image of ${formatBytes(bytes)}, with sectors of ${sectorBytes} bytes`);
+}
+
+export async function deleteNode(
+  store: string,
+  node: string,
+  options: Options & { readonly yes?: boolean },
+): Promise<void> {
+  const session = await openStore(store, options);
+  const folders: Folder[] = [];
+  for await (const { folder } of foldersOf(session, node)) folders.push(folder);
+  if (folders.length === 0) throw new Failure('not-found', `the store has nothing of node ${quote(node)}`);
+  const rows = await rowsOf(session, node);
+  if (options.yes) {
+    using bar = new ProgressBar('objects removed:');
+    for (const folder of folders) await removeFolder(folder, bar.tick);
+  }
+  printEntries(options.yes ? rows.map((row) => ({ ...row, state: 'deleted' })) : rows, options);
+  if (!options.yes) complain(`nothing was deleted: add --yes to delete these ${rows.length} snapshots for good`);
+}
+
+async function rowsOf(session: Session, node: string | undefined): Promise<Row[]> {
+  const rows: Row[] = [];
+  for await (const entry of entriesOf(session, node)) rows.push(rowOf(entry));
+  return rows.sort((a, b) => (a.createdAt ?? '').localeCompare(b.createdAt ?? ''));
+}
+
+function rowOf({ id, manifest, trouble }: Entry): Row {
+  const snapshot = manifest?.snapshot;
+  return {
+    id,
+    state: trouble?.state ?? 'ready',
+    name: snapshot?.name,
+    namespace: snapshot?.owner?.namespace,
+    volumeSnapshot: snapshot?.owner?.name,
+    sourceVolumeId: snapshot?.sourceId,
+    type: snapshot && (snapshot.shape.filesystem?.type ?? 'block'),
+    sizeBytes: snapshot?.shape.requestedBytes,
+    dataBytes: manifest && BigInt(manifest.chunks.length * manifest.chunkBytes),
+    createdAt: snapshot?.createdAt,
+    error: trouble?.message,
+  };
+}
+
+function printEntries(rows: readonly Row[], options: OutputOptions): void {
+  printRows(
+    rows,
+    [
+      ['ID', (row) => row.id],
+      ['SNAPSHOT', (row) => ownerName(row, row.volumeSnapshot) ?? row.name],
+      ['CREATED', (row) => row.createdAt?.replace(/\.\d+/, '')],
+      ['TYPE', (row) => row.type],
+      ['SIZE', (row) => row.sizeBytes],
+      ['DATA', (row) => row.dataBytes],
+      ['STATE', (row) => row.state],
+    ],
+    options,
+  );
+}

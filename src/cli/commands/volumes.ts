@@ -1,0 +1,70 @@
+import { statfs } from 'node:fs/promises';
+import { keyOf } from '../../common/ids.js';
+import type { Shelved } from '../../storage/catalog.js';
+import { presenceOf } from '../../storage/presence.js';
+import type { Volume } from '../../storage/records.js';
+import { bytesHeld } from '../../storage/sizing.js';
+import type { NodeOptions } from '../options.js';
+import { ownerName, printRows, type OutputOptions } from '../output.js';
+import { lookAtItems } from './look.js';
+
+interface Row {
+  readonly id: string;
+  readonly name: string;
+  readonly pool: string;
+  readonly namespace: string | undefined;
+  readonly claim: string | undefined;
+  readonly type: string;
+  readonly provisioning: string;
+  readonly requestedBytes: bigint;
+  readonly sizeBytes: bigint;
+  readonly usableBytes: bigint;
+  /** What files take in a mounted filesystem; otherwise what has been written to the device, if the pool knows. */
+  readonly usedBytes: bigint | undefined;
+  readonly mounts: readonly string[];
+  readonly createdAt: string;
+}
+
+export async function volumes(options: NodeOptions & OutputOptions): Promise<void> {
+  const rows: Row[] = [];
+  for (const found of (await lookAtItems(options)).catalog.known('volume')) rows.push(await rowOf(found));
+  printRows(
+    rows.sort((a, b) => a.createdAt.localeCompare(b.createdAt)),
+    [
+      ['ID', (row) => row.id],
+      ['CLAIM', (row) => ownerName(row, row.claim)],
+      ['POOL', (row) => row.pool],
+      ['TYPE', (row) => `${row.type},${row.provisioning}`],
+      ['SIZE', (row) => row.sizeBytes],
+      ['USABLE', (row) => row.usableBytes],
+      ['USED', (row) => row.usedBytes],
+      ['MOUNTS', (row) => row.mounts.length],
+      ['NAME', (row) => row.name],
+    ],
+    options,
+  );
+}
+
+async function rowOf({ item, shelf }: Shelved<Volume>): Promise<Row> {
+  const { id, name, owner, shape, provisioning, createdAt } = item;
+  const { mounts } = await presenceOf(shelf.pool, keyOf(id));
+  const space =
+    shape.filesystem && mounts[0] && (await statfs(mounts[0].path, { bigint: true }).catch(() => undefined));
+  const rules = { sizing: 'usable', filesystem: shape.filesystem, stepBytes: 1n } as const;
+  const usableBytes = bytesHeld(shape.filesystem?.grownBytes ?? shape.bytes, rules);
+  return {
+    id,
+    name,
+    pool: shelf.name,
+    namespace: owner?.namespace,
+    claim: owner?.name,
+    type: shape.filesystem?.type ?? 'block',
+    provisioning,
+    requestedBytes: shape.requestedBytes,
+    sizeBytes: shape.bytes,
+    usableBytes,
+    usedBytes: space ? (space.blocks - space.bfree) * space.bsize : await shelf.pool.writtenBytes(item),
+    mounts: mounts.map(({ path }) => path),
+    createdAt,
+  };
+}

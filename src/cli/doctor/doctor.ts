@@ -1,0 +1,31 @@
+import { look } from '../commands/look.js';
+import type { NodeOptions } from '../options.js';
+import { printJson, printLine, type OutputOptions } from '../output.js';
+import type { Finding } from './finding.js';
+import { nodeChecks } from './node-checks.js';
+import { orphanChecks, readClusterObjects } from './orphans.js';
+import { poolChecks, storeChecks } from './storage-checks.js';
+
+/** Only looks. It exits with 1 if it finds an error; a warning leaves the exit code at 0. */
+export async function doctor(options: NodeOptions & OutputOptions & { readonly pvs?: string }): Promise<void> {
+  const { config, storage } = await look(options);
+  const objects = options.pvs === undefined ? undefined : await readClusterObjects(options.pvs);
+  const { shelves } = storage.catalog;
+  async function* checks(): AsyncGenerator<Finding> {
+    yield* nodeChecks(config, options.kubeletDir);
+    for (const shelf of shelves) yield* poolChecks(storage, shelf);
+    for (const destination of storage.uploads.destinations) yield* storeChecks(storage, destination);
+    const troubles = await Promise.all(shelves.map((shelf) => shelf.trouble()));
+    if (objects) yield* orphanChecks(storage, objects, !troubles.some(Boolean));
+  }
+
+  const findings: Finding[] = [];
+  for await (const finding of checks()) {
+    findings.push(finding);
+    if (options.json) continue;
+    printLine(`${finding.status.padEnd(9)}${finding.check.padEnd(19)} ${finding.message}`);
+    if (finding.remedy) printLine(`${''.padEnd(29)}remedy: ${finding.remedy}`);
+  }
+  if (options.json) printJson(findings);
+  if (findings.some(({ status }) => status === 'error')) process.exitCode = 1;
+}

@@ -1,0 +1,108 @@
+import { existsSync } from 'node:fs';
+import { formatBytes } from '../../common/bytes.js';
+import { messageOf } from '../../common/errors.js';
+import { parseId } from '../../common/ids.js';
+import type { Destination } from '../../offsite/destination.js';
+import { entriesOf } from '../../offsite/inventory.js';
+import { volumeProblems } from '../../storage/health.js';
+import type { Problem } from '../../storage/pool.js';
+import type { Item } from '../../storage/records.js';
+import type { Shelf } from '../../storage/shelf.js';
+import type { Storage } from '../../storage/storage.js';
+import { error, ok, warning, type Finding } from './finding.js';
+
+const REMEDIES: Readonly<Record<Problem['severity'], string>> = {
+  degraded: 'do as the message says; docs/operations.md has more under this reason',
+  inaccessible: 'mend the disk or filesystem, and restart the pod',
+  'data-loss': 'restore a snapshot into a new claim',
+};
+
+function fromProblem(check: string, subject: string, { severity, reason, message }: Problem): Finding {
+  return (severity === 'degraded' ? warning : error)(check, `${subject}${reason}: ${message}`, REMEDIES[severity]);
+}
+
+export async function* poolChecks(storage: Storage, shelf: Shelf): AsyncGenerator<Finding> {
+  const check = `pool ${shelf.name}`;
+  const trouble = await shelf.trouble();
+  if (trouble)
+    return yield error(
+      check,
+      trouble.message,
+      'bring its disk back or correct the config; the driver needs no restart for a disk',
+    );
+  const { pool } = shelf;
+  yield ok(
+    check,
+    `${formatBytes((await pool.room(pool.provisionings[0])).bytes)} of room; ${shelf.items.size} volumes and snapshots`,
+  );
+  for (const problem of await pool.problems()) yield fromProblem(check, '', problem);
+  for (const { message, remedy } of await pool.review())
+    yield remedy ? warning(check, message, remedy) : ok(check, message);
+  for (const item of shelf.items.values()) {
+    if (item.kind === 'damaged')
+      yield error(check, item.cause, 'put the record back from a backup, or remove the item by hand');
+    else yield* itemChecks(storage, check, item);
+  }
+}
+
+async function* itemChecks(storage: Storage, check: string, item: Item): AsyncGenerator<Finding> {
+  if (item.kind === 'volume') {
+    for (const problem of await volumeProblems(storage, item.id).catch(() => []))
+      yield fromProblem(check, `${item.id}: `, problem);
+    if (item.inlineTarget && !existsSync(item.inlineTarget)) {
+      yield warning(
+        check,
+        `leftover: the pod of inline volume ${item.id} is gone`,
+        `cairn-csi delete ${item.id} --yes`,
+      );
+    }
+  } else if (item.upload?.failure) {
+    yield error(
+      check,
+      `the upload of ${item.id} failed: ${item.upload.failure.message}`,
+      'mend that; the upload is retried by itself',
+    );
+  } else if (item.upload?.state === 'deleting') {
+    yield warning(
+      check,
+      `the deletion of ${item.id} has not ended`,
+      'make its store reachable; the snapshotter retries',
+    );
+  }
+}
+
+export async function* storeChecks(storage: Storage, destination: Destination): AsyncGenerator<Finding> {
+  const check = `store ${destination.name}`;
+  const local = new Set(storage.catalog.known('snapshot').map(({ item }) => item.id));
+  const stored = new Set<string>();
+  try {
+    for await (const { id, trouble } of entriesOf(await destination.open({}, 'quick'))) {
+      if (!trouble) stored.add(id);
+      else if (trouble.state === 'unreadable')
+        yield error(check, trouble.message, 'use the key that it was written with, or delete the snapshot');
+      else if (!local.has(id)) {
+        const node = parseId(id)?.node ?? '';
+        yield warning(
+          check,
+          `leftover, unless ${node} is uploading it now: ${id} is unfinished`,
+          `if that node is gone: cairn-csi store delete-node ${destination.name} ${node}`,
+        );
+      }
+    }
+  } catch (cause) {
+    return yield error(
+      check,
+      messageOf(cause),
+      "check its settings; keys that only a class's secret has must be in the environment for this command",
+    );
+  }
+  yield ok(check, `${stored.size} snapshots${destination.settings.keyFile ? ', encrypted' : ''}`);
+  for (const { item } of storage.catalog.known('snapshot')) {
+    if (item.upload?.state !== 'uploaded' || item.upload.store !== destination.name || stored.has(item.id)) continue;
+    yield error(
+      check,
+      `${item.id} was uploaded, but the store does not have it`,
+      'take a new snapshot, and find out what removed this one',
+    );
+  }
+}

@@ -1,0 +1,134 @@
+import { collectDefaultMetrics, Counter, Gauge, Histogram, Registry } from 'prom-client';
+import type { CallListener } from '../rpc/observe.js';
+import { freezes } from '../storage/freeze-notes.js';
+import { poolProblems } from '../storage/health.js';
+import { isPending } from '../storage/records.js';
+import type { Storage } from '../storage/storage.js';
+
+type Sample = readonly [value: number | bigint, labels?: Record<string, string>];
+
+export interface Metrics {
+  readonly onCall: CallListener;
+  readonly page: () => Promise<string>;
+}
+
+/** Calls are counted as they end. All else is read at each scrape. */
+export function createMetrics(storage: Storage): Metrics {
+  const { catalog, locks, uploads } = storage;
+  const registry = new Registry();
+  const registers = [registry];
+  collectDefaultMetrics({ register: registry, eventLoopMonitoringPrecision: 100 });
+  const scraped = (
+    Kind: typeof Gauge | typeof Counter,
+    name: string,
+    help: string,
+    labelNames: string[],
+    read: () => Sample[] | Promise<Sample[]>,
+  ): void => {
+    const collect = async (): Promise<void> => {
+      const samples = await read();
+      metric.reset();
+      for (const [value, labels = {}] of samples) metric.inc(labels, Number(value));
+    };
+    const metric = new Kind({ name: `cairn_${name}`, help, labelNames, registers, collect });
+  };
+  const total = (name: string, help: string, read: () => number): void =>
+    scraped(Counter, name, help, [], () => [[read()]]);
+  const eachPool = async (read: (shelf: (typeof catalog.shelves)[number]) => Promise<Sample[]>): Promise<Sample[]> =>
+    (await Promise.all(catalog.shelves.map(async (shelf) => ((await shelf.trouble()) ? [] : read(shelf))))).flat();
+
+  scraped(Gauge, 'pool_up', 'Whether the pool is available.', ['pool'], () =>
+    Promise.all(
+      catalog.shelves.map(async (shelf): Promise<Sample> => [(await shelf.trouble()) ? 0 : 1, { pool: shelf.name }]),
+    ),
+  );
+  scraped(Gauge, 'pool_size_bytes', "The size of the pool's disk, volume group or thin pool.", ['pool'], () =>
+    eachPool(async ({ pool, name }) => [[(await pool.room(pool.provisionings[0])).totalBytes, { pool: name }]]),
+  );
+  scraped(Gauge, 'pool_available_bytes', 'Room for new volumes of the default provisioning.', ['pool'], () =>
+    eachPool(async ({ pool, name }) => [[(await pool.room(pool.provisionings[0])).bytes, { pool: name }]]),
+  );
+  scraped(Gauge, 'pool_problem', 'Is 1 for each health problem of a pool.', ['pool', 'reason'], () =>
+    eachPool(async (shelf) => (await poolProblems(shelf)).map(({ reason }) => [1, { pool: shelf.name, reason }])),
+  );
+
+  total('lock_waits_total', 'Calls that had to wait for a lock.', () => locks.counts.waits);
+  total('lock_wait_seconds_total', 'Time spent waiting for locks.', () => locks.counts.waitedMs / 1000);
+  total('lock_timeouts_total', 'Waits for a lock that were given up.', () => locks.counts.timeouts);
+  total('lock_long_holds_total', 'Locks held for over 2 minutes.', () => locks.counts.longHolds);
+  scraped(Gauge, 'oldest_lock_seconds', 'How long the oldest lock has been held.', [], () => [
+    [locks.oldestMs() / 1000],
+  ]);
+  total('freezes_total', 'Times that the driver froze a filesystem.', () => freezes.count);
+  total('freeze_seconds_total', 'Time for which the driver kept filesystems frozen.', () => freezes.totalMs / 1000);
+
+  total('upload_bytes_total', 'Bytes of chunks sent to stores.', () => uploads.counts.sentBytes);
+  total('upload_failures_total', 'Tries of an upload that failed.', () => uploads.counts.failures);
+  scraped(Gauge, 'upload_backlog', 'Snapshots that are cut and not yet in their store.', ['store', 'state'], () => [
+    ...uploads.destinations.flatMap(({ name }) =>
+      ['uploading', 'failed'].map((state): Sample => [0, { store: name, state }]),
+    ),
+    ...catalog
+      .known('snapshot')
+      .flatMap(({ item }): Sample[] =>
+        item.upload && isPending(item) ? [[1, { store: item.upload.store, state: item.upload.state }]] : [],
+      ),
+  ]);
+  scraped(
+    Gauge,
+    'upload_backlog_bytes',
+    "Bytes that those have yet to read; for one that has not begun, its volume's size.",
+    [],
+    () =>
+      catalog
+        .known('snapshot')
+        .filter(({ item }) => isPending(item))
+        .map(({ item }) => {
+          const progress = uploads.progressOf(item.id);
+          return [progress ? progress.totalBytes - progress.doneBytes : item.shape.bytes];
+        }),
+  );
+  scraped(
+    Gauge,
+    'volume_last_upload_timestamp_seconds',
+    "When the volume's newest uploaded snapshot was cut, or 0.",
+    ['volume', 'claim_namespace', 'claim'],
+    () => lastUploads(storage),
+  );
+
+  const calls = new Counter({
+    name: 'cairn_calls_total',
+    help: 'CSI calls that have ended.',
+    labelNames: ['method', 'code'],
+    registers,
+  });
+  const buckets = [0.001, 0.005, 0.025, 0.1, 0.5, 2.5, 10, 60, 300];
+  const latency = new Histogram({
+    name: 'cairn_call_duration_seconds',
+    help: 'How long CSI calls took.',
+    labelNames: ['method'],
+    buckets,
+    registers,
+  });
+  return {
+    onCall(method, code, seconds) {
+      calls.inc({ method, code });
+      latency.observe({ method }, seconds);
+    },
+    page: () => registry.metrics(),
+  };
+}
+
+function lastUploads({ catalog }: Storage): Sample[] {
+  const latest = new Map<string, number>();
+  for (const { item } of catalog.known('snapshot')) {
+    if (item.upload?.state === 'uploaded')
+      latest.set(item.sourceId, Math.max(latest.get(item.sourceId) ?? 0, Date.parse(item.createdAt) / 1000));
+  }
+  return catalog
+    .known('volume')
+    .map(({ item: { id, owner } }) => [
+      latest.get(id) ?? 0,
+      { volume: id, claim_namespace: owner?.namespace ?? '', claim: owner?.name ?? '' },
+    ]);
+}

@@ -1,0 +1,74 @@
+import { formatBytes } from '../common/bytes.js';
+
+export interface OutputOptions {
+  readonly json?: boolean;
+}
+
+/** A heading, and the cell for a row. A bigint is a size. */
+export type Column<Row> = readonly [heading: string, cell: (row: Row) => string | number | bigint | undefined];
+
+/** Names come from users, and must not be able to drive a terminal or forge a line. */
+export function printable(text: string): string {
+  return text.replace(/[\p{Cc}\p{Cf}]/gu, (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`);
+}
+
+export function printLine(text: string): void {
+  process.stdout.write(`${printable(text)}\n`);
+}
+
+export function printJson(value: unknown): void {
+  const plain = (_: string, field: unknown): unknown => (typeof field === 'bigint' ? Number(field) : (field ?? null));
+  process.stdout.write(`${JSON.stringify(value, plain, 2)}\n`);
+}
+
+export function printRows<Row>(rows: readonly Row[], columns: readonly Column<Row>[], { json }: OutputOptions): void {
+  if (json) return printJson(rows);
+  const text = (cell: ReturnType<Column<Row>[1]>): string =>
+    typeof cell === 'bigint' ? formatBytes(cell) : printable(String(cell ?? '')) || '-';
+  const lines = [columns.map(([heading]) => heading), ...rows.map((row) => columns.map(([, cell]) => text(cell(row))))];
+  const widths = columns.map((_, column) =>
+    lines.reduce((widest, line) => Math.max(widest, line[column]?.length ?? 0), 0),
+  );
+  for (const line of lines)
+    printLine(
+      line
+        .map((cell, column) => cell.padEnd(widths[column] ?? 0))
+        .join('   ')
+        .trimEnd(),
+    );
+}
+
+/** Says on stderr that the answer is incomplete or bad, and has the command exit with 1. */
+export function complain(message: string): void {
+  process.stderr.write(`cairn-csi: ${printable(message)}\n`);
+  process.exitCode = 1;
+}
+
+export function ownerName(row: { namespace?: string | undefined }, name: string | undefined): string | undefined {
+  return name && `${row.namespace ?? ''}/${name}`;
+}
+
+/** Draws on stderr, and only in a terminal. */
+export class ProgressBar implements Disposable {
+  private done = 0;
+  private drawnAt = -Infinity;
+
+  /** With no total, it only counts. */
+  constructor(
+    private readonly title: string,
+    private readonly total?: number,
+  ) {}
+
+  readonly tick = (): void => {
+    this.done++;
+    if (!process.stderr.isTTY || (performance.now() - this.drawnAt < 100 && this.done !== this.total)) return;
+    this.drawnAt = performance.now();
+    const share = this.done / (this.total ?? Infinity);
+    const bar = `[${'#'.repeat(Math.floor(share * 30)).padEnd(30, '.')}] ${Math.floor(share * 100)}%`;
+    process.stderr.write(`\r\x1b[K${printable(this.title).slice(0, 40)} ${this.total === undefined ? this.done : bar}`);
+  };
+
+  [Symbol.dispose](): void {
+    if (this.drawnAt > -Infinity) process.stderr.write('\r\x1b[K');
+  }
+}
