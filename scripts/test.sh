@@ -9,5 +9,5 @@ scripts/go-tool.sh sanity csi-sanity descriptor
 scripts/go-tool.sh test/tools/versitygw versitygw
 scripts/apt-install.sh zstd openssl
 
-(($#)) || set -- test/unit test/devices test/behaviour test/offsite sanity
+(($#)) || set -- test/unit test/devices test/behaviour test/offsite test/commands sanity
 exec unshare --mount node_modules/.bin/mocha "$@"

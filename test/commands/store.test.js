@@ -1,0 +1,92 @@
+import { existsSync, readdirSync, rmSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect } from 'chai';
+import { MiB } from '../../dist/common/bytes.js';
+import { claimOf, commandsIn, readTable } from '../support/commands.js';
+import { checksum, writeAt, writeRandom } from '../support/data.js';
+import { CLI, sh, until } from '../support/shell.js';
+import { newKeyFile, OFFSITE, S3_KEYS, STORE_KINDS, using } from '../support/stores.js';
+import { useWorld } from '../support/world.js';
+
+for (const [kind, makeStore] of Object.entries(STORE_KINDS)) {
+  describe(`commands with only a store (${kind})`, () => {
+    const rig = useWorld('loop-xfs');
+    const env = { ...S3_KEYS, AWS_EC2_METADATA_DISABLED: 'true', PATH: process.env.PATH };
+    const cli = commandsIn(env);
+    let store, driver, volume, id, where;
+
+    beforeEach(async () => {
+      store = await makeStore(rig.world, { keyFile: newKeyFile(rig.world) });
+      driver = await rig.start(using(store));
+      volume = await driver.use('source', { type: 'block', size: 64n * MiB });
+      await writeRandom(volume.path, 3n * MiB, 10n * MiB);
+      id = (await driver.uploaded('cut', volume, { ...OFFSITE, ...claimOf('shop', 'nightly', 'volumesnapshot') }))
+        .snapshotId;
+      const { url, keyFile, endpoint } = store.config;
+      where = [url, '--key-file', keyFile, ...(endpoint ? ['--s3-endpoint', endpoint] : [])];
+    });
+
+    it('list, export and check', async () => {
+      expect(readTable(await cli.ok('store', 'list', ...where))[0]).to.include({
+        ID: id,
+        SNAPSHOT: 'shop/nightly',
+        SIZE: '64 MiB',
+        DATA: '3 MiB',
+        STATE: 'ready',
+      });
+      expect(await commandsIn(driver.env).json('store', 'list', 'offsite')).to.deep.equal(
+        await cli.json('store', 'list', ...where),
+      );
+      await cli.fails(/another key/, 'store', 'list', ...where, '--key-file', newKeyFile(rig.world));
+
+      const image = rig.world.newPath('image');
+      expect(await cli.ok('store', 'export', ...where, id, image)).to.match(/sparse block image of 64 MiB/);
+      expect([await checksum(image), statSync(image).blocks * 512]).to.deep.equal([
+        await checksum(volume.path),
+        3 << 20,
+      ]);
+      await cli.fails(/exists, and is left alone/, 'store', 'export', ...where, id, image);
+      const inTerminal = [process.execPath, CLI, 'store', 'check', ...where, '--read-data']
+        .map((word) => `'${word}'`)
+        .join(' ');
+      expect(await sh('script', '--quiet', '--return', '--command', inTerminal, '/dev/null', { env })).to.match(
+        /\[#{30}\] 100%[^]* ok /,
+      );
+
+      const [damaged, missing] = store.chunks().map((path) => join(store.root, path));
+      await writeAt(damaged, 1000, Buffer.from('rot'));
+      expect(await cli.json('store', 'check', ...where)).to.deep.equal([
+        { id, state: 'ok', chunks: 3, badChunks: 0, error: null },
+      ]);
+      rmSync(missing);
+      for (const [flags, bad] of [
+        [[], '1'],
+        [['--read-data'], '2'],
+      ]) {
+        expect(readTable(await cli.fails(/1 of 1 snapshots/, 'store', 'check', ...where, ...flags))[0]).to.include({
+          STATE: 'damaged',
+          BAD: bad,
+        });
+      }
+      await cli.fails(/damaged|missing/, 'store', 'export', ...where, id, `${image}-2`);
+      expect(readdirSync(rig.world.directory).filter((name) => name.includes('-2'))).to.deep.equal([]);
+    });
+
+    it("delete-node removes one node's snapshots and unfinished uploads, only when told twice", async () => {
+      const ofNodeA = store.objects();
+      const gone = await rig.start({ ...using({ config: { ...store.config, bandwidth: '4Mi' } }), nodeId: 'node' });
+      const source = await gone.use('source', { type: 'block' });
+      await gone.uploaded('empty', source, OFFSITE);
+      await writeRandom(source.path, 16n * MiB);
+      await gone.snapshot('unfinished', source, OFFSITE);
+      await until('a chunk', () => store.chunks().length > 3);
+      await gone.kill();
+
+      const rows = readTable(await cli.fails(/add --yes/, 'store', 'delete-node', ...where, 'node'));
+      expect(rows.map(({ STATE }) => STATE)).to.have.members(['ready', 'unfinished']);
+      await cli.fails(/nothing of node/, 'store', 'delete-node', ...where, '..', '--yes');
+      expect(await cli.json('store', 'delete-node', ...where, 'node', '--yes')).to.have.length(2);
+      expect([store.objects(), existsSync(store.root)]).to.deep.equal([ofNodeA, true]);
+    });
+  });
+}
