@@ -1,7 +1,7 @@
 import { constants, open, rename, stat, type FileHandle } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { ignoring } from '../common/errors.js';
-import { gaps } from '../common/ranges.js';
+import { gaps, type ByteRange } from '../common/ranges.js';
 import { writeFully } from './copy.js';
 import { extentsOf } from './extents.js';
 import { readKernelFile } from './kernel-file.js';
@@ -15,6 +15,7 @@ const DIRECT_FROM_BYTES = 1 << 18;
 const KEEP_SIZE = 1;
 const PUNCH_HOLE = 2;
 const FICLONE = 0x40049409;
+const FICLONERANGE = 0x4020940d;
 const LOCK_EXCLUSIVE_NOW = 2 | 4;
 const F_SETFL = 4;
 const F_SETSIG = 10;
@@ -38,6 +39,11 @@ export async function punchHole(file: FileHandle, offset: bigint, bytes: bigint)
 /** Makes `target` share all of `source`'s blocks, in one step that no write can fall into. */
 export async function reflink(source: FileHandle, target: FileHandle): Promise<void> {
   await ioctl(target.fd, FICLONE, source.fd);
+}
+
+/** The same for one range, which lands at the same offset. A hole in it becomes a hole in the target. */
+export async function reflinkRange(source: FileHandle, target: FileHandle, { offset, length }: ByteRange): Promise<void> {
+  await ioctl(target.fd, FICLONERANGE, Buffer.from(BigUint64Array.from([source.fd, offset, length, offset], BigInt).buffer));
 }
 
 /** Has page-aligned I/O skip the page cache from now on, where the filesystem allows. */

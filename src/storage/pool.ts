@@ -100,6 +100,8 @@ export interface Origin {
 /** Ways to see one instant of a source that may be in use. */
 export interface Stillness {
   readonly isInUse: boolean;
+  /** Whether `cut` freezes the source, so that its step need not be atomic. */
+  readonly holdsWrites: boolean;
   /** Whether other sources are cut in the same instant, so that nothing but `cut` or `copy` may do the cutting. */
   readonly isShared?: boolean;
   /** Sends cached writes to the pool. */

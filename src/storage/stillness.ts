@@ -18,6 +18,7 @@ const FOR_INSTANT_CUTS = 'for instant cuts, use a loop pool with the "disk" sett
 /** Snapshots, and volumes with no device, can't change while their lock is held. */
 const UNCHANGING: Stillness & AsyncDisposable = {
   isInUse: false,
+  holdsWrites: false,
   flush: () => Promise.resolve(),
   cut: (step) => step(),
   copy: (attempt) => attempt(),
@@ -64,6 +65,10 @@ export class InUse implements Stillness, AsyncDisposable {
     /** Unset for a raw block volume, which can't be frozen. */
     readonly root: FileHandle | undefined,
   ) {}
+
+  get holdsWrites(): boolean {
+    return this.root !== undefined;
+  }
 
   flush(): Promise<void> {
     return this.root ? flushFilesystem(this.root) : syncPath(this.device.path);

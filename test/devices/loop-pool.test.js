@@ -1,4 +1,4 @@
-import { existsSync, readdirSync } from 'node:fs';
+import { closeSync, existsSync, fsyncSync, openSync, readdirSync, writeSync } from 'node:fs';
 import { mkdir, readFile, rm, stat, statfs, truncate, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { expect } from 'chai';
@@ -8,7 +8,7 @@ import { checksum, fillDisk, userCanStore, writeRandom } from '../support/data.j
 import { isFrozen, loopsUnder, readSysfs } from '../support/kernel.js';
 import { attempt, seeded, sh, until } from '../support/shell.js';
 import { useWorld } from '../support/world.js';
-import { alternate } from '../support/writer.js';
+import { alternate, sizeOf } from '../support/writer.js';
 
 const THIN = { provisioning: 'thin' };
 const allocated = async (path) => BigInt((await stat(path)).blocks) * 512n;
@@ -206,6 +206,27 @@ describe('loop pools', () => {
       expect(await checksum((await driver.use('restored', { from, size: 200n * MiB })).data)).to.equal(written);
     });
   });
+
+  for (const kind of ['loop-xfs', 'loop-btrfs']) {
+    it(`${kind}: a fragmented, busy volume is cut in one instant, though mostly before the freeze`, async () => {
+      const driver = await start(kind);
+      const volume = await driver.use('busy', { size: 64n * MiB, parameters: THIN });
+      await writeRandom(volume.data, 16n * MiB);
+      await driver.snapshot('first', volume);
+      const file = openSync(volume.data, 'r+');
+      for (let page = 0; page < 4096; page += 4) writeSync(file, 'changed', page * 4096);
+      fsyncSync(file);
+      closeSync(file);
+      const written = await checksum(volume.data);
+      await alternate(rig.world, join(volume.path, 'a'), join(volume.path, 'b'));
+      const before = sizeOf(join(volume.path, 'b'));
+      const restored = await driver.create('restored', { size: 64n * MiB, from: await driver.snapshot('second', volume) });
+      await sh('e2fsck', '-fn', driver.pool.imageOf(restored));
+      await driver.mount(restored);
+      const [a, b] = ['a', 'b'].map((name) => sizeOf(join(restored.path, name)));
+      expect([await checksum(restored.data), b >= before, [0, 1].includes(a - b)]).to.deep.equal([written, true, true]);
+    });
+  }
 
   describe('the directory', () => {
     it('is left alone while its disk is not mounted, and recovers with no restart', async () => {

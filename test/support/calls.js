@@ -6,7 +6,7 @@ import { expect } from 'chai';
 import { MiB } from '../../dist/common/bytes.js';
 import * as csi from '../../dist/generated/csi.js';
 import { Connection } from '../../dist/rpc/client.js';
-import { until } from './shell.js';
+import { SLOWNESS, until } from './shell.js';
 
 export const Mode = csi.VolumeCapability_AccessMode_Mode;
 
@@ -138,7 +138,7 @@ export class Calls {
   uploaded(name, volume, parameters, secrets) {
     return until(`${name} to be ready`, async () => {
       const snapshot = await persist(() => this.snapshot(name, volume, parameters, secrets));
-      return snapshot.readyToUse ? snapshot : sleep(25);
+      return snapshot.readyToUse ? snapshot : sleep(25 * SLOWNESS ** 2);
     });
   }
 

@@ -23,6 +23,7 @@ export class Driver extends Calls {
       CAIRN_CONFIG: join(directory, 'config.yaml'),
       CAIRN_STATE_DIR: join(directory, 'state'),
       AWS_EC2_METADATA_DISABLED: 'true',
+      OPENSSL_ia32cap: process.env.OPENSSL_ia32cap,
       ...env,
     };
   }
@@ -78,6 +79,14 @@ export class Driver extends Calls {
     for (const pool of Object.values(this.pools)) await pool.dropDevices();
     await whileDown?.();
     await this.start();
+  }
+
+  async powerCut(...otherDisks) {
+    const disks = [...Object.values(this.pools), ...otherDisks];
+    // Stopped first, as a driver with no power can't react to its disk failing.
+    process.kill(-this.process.pid, 'SIGSTOP');
+    for (const disk of disks) await disk.cutPower();
+    await this.reboot(() => Promise.all(disks.map((disk) => disk.restorePower())));
   }
 
   /** Puts a script before a command on the driver's path. `$REAL` in it is the real command. */

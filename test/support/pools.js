@@ -2,7 +2,7 @@ import { mkdir, readdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { detachAll, loopsUnder } from './kernel.js';
 import { lvmPool } from './lvm.js';
-import { attempt, sh } from './shell.js';
+import { attempt, sh, until } from './shell.js';
 
 /** A loop pool on a disk of its own, so that its free space is the test's alone. */
 async function loopPool(world, filesystem, { size = '3G', ...settings } = {}) {
@@ -20,6 +20,12 @@ async function loopPool(world, filesystem, { size = '3G', ...settings } = {}) {
       await sh('mount', '-o', filesystem === 'ext4' ? 'loop,noinit_itable' : 'loop', file, path);
       // As on a real disk, nothing is cached beneath the pool.
       await attempt('losetup', '--direct-io=on', await sh('findmnt', '-no', 'SOURCE', path));
+    },
+    /** Stops the filesystem and drops whatever it has not flushed, as a power cut does. */
+    cutPower: () => sh('xfs_io', '-x', '-c', 'shutdown', path),
+    async restorePower() {
+      await until('the disk to be free', async () => (await attempt('umount', path)).exitCode === 0);
+      await pool.plugIn();
     },
     unplug: () => sh('umount', '--lazy', path),
     imageOf: ({ volumeId }) => join(path, 'volumes', volumeId.split('/')[1], 'image'),

@@ -5,7 +5,10 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 
 export const PROJECT = resolve(fileURLToPath(import.meta.url), '../../..');
-export const CLI = join(PROJECT, 'bin/cairn-csi.cjs');
+export const CLI = process.env.CAIRN_TEST_CLI ?? join(PROJECT, 'bin/cairn-csi.cjs');
+
+/** How many times longer to wait, under emulation. */
+export const SLOWNESS = Number(process.env.CAIRN_TEST_SLOWNESS ?? 1);
 
 /** A program that scripts/go-tool.sh has built. */
 export const tool = (name) => join(process.env.CAIRN_TEST_CACHE ?? join(PROJECT, '.cache'), 'bin', name);
@@ -28,8 +31,8 @@ export async function sh(command, ...args) {
 }
 
 /** Polls until `check` gives something truthy, and returns that. */
-export async function until(what, check, timeoutMs = 90_000) {
-  for (const deadline = Date.now() + timeoutMs; Date.now() < deadline; await sleep(15)) {
+export async function until(what, check, timeoutMs = 90_000 * SLOWNESS) {
+  for (const deadline = Date.now() + timeoutMs; Date.now() < deadline; await sleep(15 * SLOWNESS ** 1.5)) {
     const result = await check();
     if (result) return result;
   }

@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { Driver } from './driver.js';
 import { detachAll, mountsUnder, unmountAll } from './kernel.js';
 import { POOL_KINDS } from './pools.js';
+import { SLOWNESS } from './shell.js';
 
 /** A scratch directory, and all that one test makes in it. */
 export class World {
@@ -47,7 +48,7 @@ export class World {
     for (const driver of this.drivers) {
       driver.connection?.close();
       await unmountAll(driver.kubeletDirectory);
-      const stuck = setTimeout(() => driver.kill(), 5000);
+      const stuck = setTimeout(() => driver.kill(), 5000 * SLOWNESS);
       await driver.stop();
       clearTimeout(stuck);
       for (const pool of Object.values(driver.pools)) if (pool.path) await pool.dropDevices?.();
@@ -61,12 +62,11 @@ export class World {
 
 /** Gives each test of the enclosing suite a new world, as `rig.world`. */
 export function useWorld(kind = 'loop-ext4') {
-  const slowness = Number(process.env.CAIRN_TEST_SLOWNESS ?? 1);
   const rig = {
     kind,
     ...POOL_KINDS[kind],
     start: (options) => rig.world.start(kind, options),
-    patience: (ms) => ms * slowness,
+    patience: (ms) => ms * SLOWNESS,
   };
   beforeEach(() => void (rig.world = new World()));
   afterEach(async function () {

@@ -1,7 +1,7 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { statSync } from 'node:fs';
-import { until } from './shell.js';
+import { SLOWNESS, until } from './shell.js';
 
 const ALTERNATE = `
   const fs = require('fs');
@@ -9,7 +9,7 @@ const ALTERNATE = `
   const pause = new Int32Array(new SharedArrayBuffer(4));
   for (let round = 0; ; round++) {
     for (const file of files) fs.writeSync(file, 'x');
-    if (round % 20 === 0) Atomics.wait(pause, 0, 0, 1);
+    if (round % 20 === 0) Atomics.wait(pause, 0, 0, ${SLOWNESS ** 2});
   }`;
 
 const COUNT = `
@@ -19,6 +19,7 @@ const COUNT = `
   for (let round = 1; ; round++) {
     for (const offset of [0, Number(far)]) fs.writeSync(device, String(round).padEnd(4096), offset);
     if (round === 1) console.log('started');
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ${(SLOWNESS - 1) * 4});
   }`;
 
 function launch(world, script, args) {

@@ -34,6 +34,8 @@ printf '%s\n' "$project" "$cache" >"$job/directories"
   export -p
   # Extra certificates are of no use without a network, and reading them triples Node's start-up time.
   echo 'unset TMPDIR NODE_EXTRA_CA_CERTS; export DM_DISABLE_UDEV=1'
+  # The emulator is several times slower at vector instructions than at the plain code that this has OpenSSL use.
+  [[ $(<"$cache/vm/accelerator") == kvm ]] || echo 'export OPENSSL_ia32cap=0'
   echo "cd ${project@Q} && exec -- ${*@Q}"
 } >"$job/command"
 

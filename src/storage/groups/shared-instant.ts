@@ -28,6 +28,7 @@ export class SharedInstant {
   joining(own: Stillness): Stillness {
     return {
       isInUse: own.isInUse,
+      holdsWrites: own.holdsWrites,
       isShared: true,
       flush: () => own.flush(),
       cut: (work) => this.arrive({ own, work, isAtomic: true }),

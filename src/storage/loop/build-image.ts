@@ -4,12 +4,13 @@ import { keyOf } from '../../common/ids.js';
 import { toJson } from '../../common/shape.js';
 import { Undo } from '../../common/undo.js';
 import { copyRanges } from '../../linux/copy.js';
-import { punchHole, reflink, syncPath, writeAndSync } from '../../linux/files.js';
+import { punchHole, syncPath, writeAndSync } from '../../linux/files.js';
 import type { Origin } from '../pool.js';
 import type { Item } from '../records.js';
 import { openImage, ownBytes, sizeImage } from './images.js';
 import type { Ledger, Need } from './ledger.js';
 import { IMAGE, RECORD, removeFile, type PoolDirectory } from './pool-directory.js';
+import { reflinkCut } from './reflink-cut.js';
 
 export interface Site {
   readonly directory: PoolDirectory;
@@ -94,5 +95,5 @@ async function fill(site: Site, { item, origin, twin }: Build, image: FileHandle
 
 async function cutByReflink({ directory }: Site, twin: NonNullable<Build['twin']>, target: FileHandle): Promise<void> {
   await using source = await openImage(directory.imageOf(keyOf(twin.item.id)), twin.item.shape.bytes);
-  await twin.stillness.cut(() => reflink(source.file, target));
+  await reflinkCut(source.file, target, twin.stillness);
 }

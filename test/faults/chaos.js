@@ -1,0 +1,95 @@
+import { renameSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { status } from '@grpc/grpc-js';
+import { fillDisk } from '../support/data.js';
+import { until } from '../support/shell.js';
+
+const PENDING = [status.ABORTED, status.UNAVAILABLE, status.DEADLINE_EXCEEDED, status.CANCELLED];
+
+/** Causes faults, and retries calls through them as the sidecars do. */
+export class Chaos {
+  kills = 0;
+  /** Odd while a fault is under way. */
+  #clock = 0;
+  #readers = 0;
+  #podsArePaused = false;
+
+  constructor(driver, store) {
+    Object.assign(this, { driver, store, sabotage: join(driver.directory, 'sabotage') });
+    for (const command of ['mkfs.ext4', 'mkfs.xfs', 'e2fsck']) {
+      driver.wrapCommand(command, `[ -e ${this.sabotage}-fail ] && exit 8; while [ -e ${this.sabotage}-hang ]; do sleep 0.02; done; exec "$REAL" "$@"`);
+    }
+  }
+
+  static FAULTS = {
+    kill: (chaos) => chaos.#killed(chaos.driver.crash()),
+    'kill, sparing its commands': (chaos) => chaos.#killed(chaos.driver.crash({ withCommands: false })),
+    reboot: (chaos) => chaos.#withoutPods(() => chaos.#killed(chaos.driver.reboot())),
+    'power cut': (chaos) => chaos.#withoutPods(() => chaos.#killed(chaos.driver.powerCut())),
+    'full disk': (chaos) =>
+      chaos.#withoutPods(async () => {
+        const hog = join(chaos.driver.pool.path, 'hog');
+        await fillDisk(hog);
+        await sleep(150);
+        rmSync(hog, { force: true });
+      }),
+    'failing commands': (chaos) => chaos.#flagged('fail'),
+    'hanging commands': (chaos) => chaos.#flagged('hang'),
+    async 'store outage'({ store: { root } }) {
+      renameSync(root, `${root}-away`);
+      await sleep(200);
+      renameSync(`${root}-away`, root);
+    },
+  };
+
+  async cause(fault) {
+    this.#clock++;
+    await Chaos.FAULTS[fault](this);
+    this.#clock++;
+  }
+
+  /** Only a fault excuses a final error. One that has just ended may still be the answer to the next try or two. */
+  async retry(what, call) {
+    let excusedTries = 0;
+    const attempt = async () => {
+      const before = this.#clock;
+      try {
+        return [await call()];
+      } catch (error) {
+        if (before % 2 === 1 || before !== this.#clock) excusedTries = 2;
+        else if (!PENDING.includes(error.code) && excusedTries-- <= 0) throw new Error(`${what}: ${error.message}`, { cause: error });
+      }
+    };
+    return (await until(what, attempt))[0];
+  }
+
+  /** Runs a pod's I/O, which a reboot waits for, so that the model knows what was written. */
+  async asPod(work) {
+    while (this.#podsArePaused) await sleep(5);
+    this.#readers++;
+    try {
+      return await work();
+    } finally {
+      this.#readers--;
+    }
+  }
+
+  async #withoutPods(work) {
+    this.#podsArePaused = true;
+    await until('pods to pause', () => this.#readers === 0);
+    await work();
+    this.#podsArePaused = false;
+  }
+
+  async #killed(restart) {
+    this.kills++;
+    await restart;
+  }
+
+  async #flagged(how) {
+    writeFileSync(`${this.sabotage}-${how}`, '');
+    await sleep(200);
+    rmSync(`${this.sabotage}-${how}`);
+  }
+}

@@ -1,0 +1,91 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { expect } from 'chai';
+import fc from 'fast-check';
+import { writeAt, userCanStore } from '../support/data.js';
+import { isFrozen, mountsUnder } from '../support/kernel.js';
+import { until } from '../support/shell.js';
+import { directoryStore, newKeyFile, using } from '../support/stores.js';
+import { useWorld } from '../support/world.js';
+import { Actor, DATA_BYTES } from './actor.js';
+import { Chaos } from './chaos.js';
+
+const SEED = Number(process.env.CAIRN_MODEL_SEED ?? 1);
+const KILLS = Number(process.env.CAIRN_MODEL_KILLS ?? 25);
+
+const steps = fc.array(fc.tuple(fc.constantFrom(...Object.keys(Actor.STEPS)), fc.noBias(fc.nat(1 << 20))), { minLength: 8, maxLength: 12 });
+const fault = fc.oneof({ weight: 3, arbitrary: fc.constant('kill') }, { weight: 4, arbitrary: fc.noBias(fc.constantFrom(...Object.keys(Chaos.FAULTS))) });
+const round = fc.record({
+  scripts: fc.array(steps, { minLength: 3, maxLength: 3 }),
+  faults: fc.array(fc.tuple(fault, fc.noBias(fc.nat(120))), { minLength: 40, maxLength: 40 }),
+});
+
+describe('random calls under random faults', () => {
+  const rig = useWorld();
+
+  it(`lose and leak nothing, through ${KILLS} kills with seed ${SEED}`, async function () {
+    this.timeout(120_000 + KILLS * 10_000);
+    const store = await directoryStore(rig.world, { keyFile: newKeyFile(rig.world) });
+    const pools = { default: await rig.world.pool('loop-ext4', { size: '8G' }), reflinks: await rig.world.pool('loop-xfs', { size: '8G' }) };
+    const driver = await rig.world.driver({ pools, ...using(store) }).start();
+    const chaos = new Chaos(driver, store);
+    const room = () => Promise.all(Object.keys(pools).map((pool) => driver.available({ pool })));
+    const initialRoom = await room();
+    const totals = { rounds: 0, steps: 0, faults: {} };
+
+    // Races don't replay, so a failure is reported as it is and not shrunk.
+    for (; chaos.kills < KILLS; totals.rounds++) {
+      const [{ scripts, faults }] = fc.sample(round, { seed: SEED * 100_000 + totals.rounds, numRuns: 1 });
+      const snapshots = [];
+      const actors = scripts.map(() => new Actor(chaos, snapshots));
+      let isOver = false;
+      const acting = Promise.all(actors.map(async (actor, index) => {
+        for (const [step, n] of scripts[index]) await Actor.STEPS[step](actor, n).then(() => totals.steps++);
+      }));
+      acting.catch(() => undefined).then(() => (isOver = true));
+      for (const [name, pauseMs] of faults) {
+        await sleep(pauseMs);
+        if (isOver) break;
+        await chaos.cause(name);
+        totals.faults[name] = (totals.faults[name] ?? 0) + 1;
+      }
+      await acting;
+
+      await checkAndClear(chaos, actors, snapshots);
+      await until('uploads to end', () => store.objects().length === 0, 10_000).catch(() => expect(store.objects()).to.deep.equal([]));
+      await driver.expectEmpty();
+      (await room()).forEach((bytes, index) => expect(Number(initialRoom[index] - bytes)).to.be.closeTo(0, 2 << 20));
+      driver.log = driver.log.slice(-10_000);
+    }
+    console.log(`      ${chaos.kills} kills: ${JSON.stringify(totals)}`);
+  });
+});
+
+async function checkAndClear(chaos, actors, snapshots) {
+  const { driver } = chaos;
+  const volumes = actors.flatMap((actor) => actor.volumes);
+  for (const { type, path } of volumes) {
+    if (type !== 'block' && mountsUnder(path).length > 0) expect(await isFrozen(path), `${path} is frozen`).to.equal(false);
+  }
+  expect(await driver.volumeIds()).to.have.members(volumes.map(({ volumeId }) => volumeId));
+  expect(await driver.snapshotIds()).to.have.members(snapshots.map(({ snapshotId }) => snapshotId));
+
+  for (const actor of actors) {
+    for (const volume of [...actor.volumes]) {
+      await actor.verify(volume);
+      if (volume.type !== 'block') {
+        // An expansion that the kernel put off takes a new mount.
+        await driver.unmount(volume);
+        expect(await actor.inPod(volume, () => userCanStore(volume.path, volume.size - DATA_BYTES))).to.equal(true);
+      } else if (!volume.isThin) await writeAt(volume.path, 0, Buffer.alloc(Number(volume.size), 1));
+      await actor.destroy(volume);
+    }
+  }
+  const [actor] = actors;
+  for (const snapshot of snapshots) {
+    const poll = () => driver.snapshot(snapshot.name, snapshot.source, snapshot.parameters).catch(() => undefined);
+    if (snapshot.parameters?.store) await until('an upload', async () => (await poll())?.readyToUse);
+    await actor.destroy(await actor.restore(snapshot));
+    if (!snapshot.isMember) await driver.deleteSnapshot(snapshot);
+  }
+  for (const { groupSnapshotId } of actors.flatMap(({ groups }) => groups)) await driver.groups.deleteVolumeGroupSnapshot({ groupSnapshotId });
+}

@@ -1,0 +1,39 @@
+import { expect } from 'chai';
+import { MiB } from '../../dist/common/bytes.js';
+import { checksum, writeRandom } from '../support/data.js';
+import { sh } from '../support/shell.js';
+import { OFFSITE, using } from '../support/stores.js';
+import { onEachPool } from '../support/world.js';
+
+onEachPool('a power cut', (rig) => {
+  it('straight after each call keeps what was acknowledged', async () => {
+    const storeDisk = await rig.world.pool('loop-ext4');
+    const driver = await rig.start(using({ config: { url: `file://${storeDisk.path}` } }));
+    const thenCut = async (call) => {
+      const result = await call;
+      await driver.powerCut(storeDisk);
+      return result;
+    };
+
+    const volume = await thenCut(driver.create('volume', { type: 'xfs' }));
+    expect(await driver.volumeIds()).to.deep.equal([volume.volumeId]);
+    const written = await writeRandom((await driver.mount(volume)).data, 4n * MiB);
+    const local = await thenCut(driver.snapshot('local', volume));
+    const bytes = await thenCut(driver.expand(await driver.mount(volume), 400n * MiB));
+    expect((await driver.controller.controllerGetVolume(volume)).volume.capacityBytes).to.equal(bytes);
+    expect((await driver.stats(await driver.mount(volume)))[0].available > 390n * MiB).to.equal(true);
+    const uploaded = await thenCut(driver.uploaded('uploaded', volume, { ...OFFSITE, keepLocal: 'false' }));
+
+    for (const from of [local, uploaded]) {
+      const restored = await thenCut(driver.create('restored', { type: 'xfs', size: from.sizeBytes, from }));
+      expect(await checksum((await driver.mount(restored)).data)).to.equal(written);
+      await driver.destroy(restored);
+      await thenCut(driver.deleteSnapshot(from));
+      expect(await driver.snapshotIds({ snapshotId: from.snapshotId })).to.deep.equal([]);
+    }
+    expect(await checksum((await driver.mount(volume)).data)).to.equal(written);
+    await thenCut(driver.destroy(volume));
+    await driver.expectEmpty();
+    expect(await sh('find', storeDisk.path, '-type', 'f', '-size', '+0')).to.equal('');
+  });
+});
