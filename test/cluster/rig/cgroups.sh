@@ -1,0 +1,42 @@
+# Sourced after common.sh. Each node gets a cgroup of its own, so that all that its containers leave can be found.
+
+# The rig stays below the caller's cgroups, and so within their limits.
+plan_cgroups() {
+  local controllers path directory
+  if [[ -e /sys/fs/cgroup/cgroup.controllers ]]; then
+    echo 'The cluster rig needs cgroup version 1, and this machine has only version 2' >&2
+    return 1
+  fi
+  while IFS=: read -r _ controllers path; do
+    controllers=${controllers#name=}
+    directory=/sys/fs/cgroup/${controllers:-unified}
+    [[ ! -d $directory ]] || echo "$directory${path%/}/${state##*/}"
+  done </proc/self/cgroup
+}
+
+make_cgroup() {
+  [[ ! -d $1 ]] || return 0
+  mkdir "$1"
+  # A new cpuset has no processors and no memory.
+  if [[ -e $1/tasks && -e $1/cpuset.cpus ]]; then
+    cat "$1/../cpuset.cpus" >"$1/cpuset.cpus"
+    cat "$1/../cpuset.mems" >"$1/cpuset.mems"
+  fi
+}
+
+# join_cgroups <node>
+join_cgroups() {
+  local directory
+  while read -r directory; do
+    make_cgroup "$directory/$1"
+    echo $BASHPID >"$directory/$1/cgroup.procs"
+  done <"$state/cgroups"
+}
+
+# remove_cgroups [node]
+remove_cgroups() {
+  local directory
+  while read -r directory; do
+    [[ ! -d $directory/${1:-} ]] || await "$directory to empty" find "$directory/${1:-}" -depth -type d -delete
+  done <"$state/cgroups"
+}

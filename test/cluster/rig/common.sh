@@ -1,0 +1,23 @@
+# Sourced by the rig's scripts, which get the cluster's state directory in CAIRN_CLUSTER.
+
+rig=$(realpath "$(dirname "${BASH_SOURCE[0]}")")
+source "$rig/../../../scripts/cache.sh"
+state=${CAIRN_CLUSTER:?}
+nodes=(node-1 node-2)
+
+# The first service address sits on the bridge, so pods reach the API server with no kube-proxy.
+api_address=10.96.0.1
+gateway=10.97.0.1
+address_of() { echo "10.97.0.1${1#node-}"; }
+pod_range_of() { echo "10.244.${1#node-}.0/24"; }
+
+# await <what> <command>...: repeats the command until it succeeds, for about two minutes at most.
+await() {
+  local deadline=$((SECONDS + 120))
+  until "${@:2}" &>/dev/null; do
+    ((SECONDS < deadline)) || { echo "Gave up waiting for $1" >&2; return 1; }
+    sleep 0.2
+  done
+}
+
+gone() { [[ ! -e /proc/$1 ]]; }
