@@ -1,0 +1,46 @@
+groups:
+  - name: cairn
+    rules:
+      - alert: CairnPoolDown
+        expr: cairn_pool_up == 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: Pool {{ $labels.pool }} on {{ $labels.node }} is unavailable. Run `cairn-csi doctor` there.
+      - alert: CairnPoolProblem
+        expr: cairn_pool_problem == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: Pool {{ $labels.pool }} on {{ $labels.node }} reports {{ $labels.reason }}.
+      - alert: CairnPoolNearlyFull
+        expr: cairn_pool_available_bytes / cairn_pool_size_bytes < 0.1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: Pool {{ $labels.pool }} on {{ $labels.node }} has under 10% left for volumes and snapshots.
+      - alert: CairnUploadFailing
+        # Each new try passes through the state "uploading".
+        expr: max_over_time(cairn_upload_backlog{state="failed"}[5m]) > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: Uploads from {{ $labels.node }} to {{ $labels.store }} fail. `cairn-csi snapshots` says why.
+      - alert: CairnBackupStale
+        # Volumes that were never uploaded report 0.
+        expr: time() - (cairn_volume_last_upload_timestamp_seconds > 0) > 2 * 86400
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: The last uploaded snapshot of {{ $labels.claim_namespace }}/{{ $labels.claim }} is over 2 days old.
+      - alert: CairnOperationStuck
+        expr: cairn_oldest_lock_seconds > 3600
+        labels: { severity: warning }
+        annotations:
+          summary: An operation on {{ $labels.node }} has run for over an hour.
+      - alert: CairnCallsFailing
+        expr: increase(cairn_calls_total{code=~"INTERNAL|UNKNOWN|DATA_LOSS"}[10m]) > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.method }} on {{ $labels.node }} keeps failing with {{ $labels.code }}.'

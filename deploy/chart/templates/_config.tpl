@@ -1,0 +1,15 @@
+{{/* The driver's config file. Takes root and pools. */}}
+{{- define "cairn.config" -}}
+{{- $config := dict }}
+{{- with .pools }}{{ $_ := set $config "pools" . }}{{ end }}
+{{- $stores := dict }}
+{{- range $name, $given := .root.Values.stores }}
+  {{- $store := omit $given "keySecret" "caSecret" }}
+  {{- if $given.keySecret }}{{ $_ := set $store "keyFile" (printf "/etc/cairn/stores/%s/key" $name) }}{{ end }}
+  {{- if $given.caSecret }}{{ $_ := set $store "caFile" (printf "/etc/cairn/stores/%s/ca.crt" $name) }}{{ end }}
+  {{- $_ := set $stores $name $store }}
+{{- end }}
+{{- with $stores }}{{ $_ := set $config "stores" . }}{{ end }}
+{{- with .root.Values.inline }}{{ $_ := set $config "inline" . }}{{ end }}
+{{- toYaml $config }}
+{{- end }}

@@ -1,0 +1,60 @@
+{{/* The driver's container. Takes root and hostPaths. */}}
+{{- define "cairn.driver" -}}
+{{- $values := .root.Values }}
+{{- $kubelet := clean $values.kubeletDir -}}
+- name: driver
+  image: {{ printf "%s:%s" $values.image.repository (default .root.Chart.AppVersion $values.image.tag) | quote }}
+  imagePullPolicy: {{ $values.image.pullPolicy }}
+  env:
+    - { name: CSI_ENDPOINT, value: 'unix:///csi/csi.sock' }
+    - { name: CAIRN_NODE_ID, valueFrom: { fieldRef: { fieldPath: spec.nodeName } } }
+    - { name: CAIRN_CONFIG, value: /etc/cairn/config.yaml }
+    - { name: CAIRN_KUBELET_DIR, value: {{ quote $kubelet }} }
+    - { name: CAIRN_HTTP, value: ":{{ $values.driver.port }}" }
+    - { name: CAIRN_LOG_LEVEL, value: {{ $values.driver.logLevel }} }
+    - { name: CAIRN_MAX_VOLUMES, value: {{ quote $values.driver.maxVolumes }} }
+    {{- if $values.moveClaims }}
+    - { name: CAIRN_MOVE_CLAIMS, value: "true" }
+    {{- end }}
+    {{- if not $values.registrar.enabled }}
+    - { name: CAIRN_REGISTRATION_DIR, value: "{{ $kubelet }}/plugins_registry" }
+    - { name: CAIRN_KUBELET_ENDPOINT, value: "{{ $kubelet }}/plugins/cairn.csi.local/csi.sock" }
+    {{- end }}
+    {{- with $values.driver.env }}{{ toYaml . | nindent 4 }}{{ end }}
+  {{- with $values.s3Secret }}
+  envFrom:
+    - secretRef: { name: {{ quote . }} }
+  {{- end }}
+  ports:
+    - { name: http, containerPort: {{ $values.driver.port }} }
+  startupProbe:
+    httpGet: { path: /healthz, port: http }
+    periodSeconds: 2
+    failureThreshold: 150
+  livenessProbe:
+    httpGet: { path: /healthz, port: http }
+    timeoutSeconds: 5
+    failureThreshold: 6
+  readinessProbe:
+    httpGet: { path: /readyz, port: http }
+    periodSeconds: 5
+    timeoutSeconds: 5
+  resources: {{- toYaml $values.driver.resources | nindent 4 }}
+  securityContext: { privileged: true }
+  # The default, under /dev, would leave a file on the node.
+  terminationMessagePath: /tmp/termination-log
+  terminationMessagePolicy: FallbackToLogsOnError
+  volumeMounts:
+    - { name: socket, mountPath: /csi }
+    - { name: config, mountPath: /etc/cairn, readOnly: true }
+    {{- range $path, $mount := .hostPaths }}
+    - name: {{ $mount.name }}
+      mountPath: {{ quote $path }}
+      {{- with $mount.propagation }}
+      mountPropagation: {{ . }}
+      {{- end }}
+      {{- if $mount.readOnly }}
+      readOnly: true
+      {{- end }}
+    {{- end }}
+{{- end }}

@@ -1,0 +1,60 @@
+{{/* What all sidecars share. It continues a list of arguments, and ends in a list of mounts. */}}
+{{- define "cairn.sidecar" }}
+    - --csi-address=/csi/csi.sock
+    {{- with .extraArgs }}{{ toYaml . | nindent 4 }}{{ end }}
+  image: {{ quote .image }}
+  resources: {{- toYaml .resources | nindent 4 }}
+  securityContext:
+    runAsUser: 0
+    allowPrivilegeEscalation: false
+    readOnlyRootFilesystem: true
+    capabilities: { drop: [ALL] }
+    # SELinux keeps an ordinary container from the socket of a privileged one.
+    seLinuxOptions: { type: spc_t }
+  volumeMounts:
+    - { name: socket, mountPath: /csi }
+{{- end }}
+
+{{- define "cairn.sidecars" -}}
+- name: provisioner
+  env:
+    - { name: NODE_NAME, valueFrom: { fieldRef: { fieldPath: spec.nodeName } } }
+    - { name: NAMESPACE, valueFrom: { fieldRef: { fieldPath: metadata.namespace } } }
+    - { name: POD_NAME, valueFrom: { fieldRef: { fieldPath: metadata.name } } }
+  args:
+    - --node-deployment
+    - --strict-topology
+    - --immediate-topology=false
+    - --extra-create-metadata
+    - --enable-capacity
+    # The pod owns its capacity objects, so a node that leaves takes them along.
+    - --capacity-ownerref-level=0
+    - --capacity-poll-interval={{ .Values.provisioner.capacityPollInterval }}
+    - --timeout=1m
+    - --retry-interval-max=30s
+    {{- include "cairn.sidecar" .Values.provisioner }}
+{{- if include "cairn.snapshots" . }}
+- name: snapshotter
+  env:
+    - { name: NODE_NAME, valueFrom: { fieldRef: { fieldPath: spec.nodeName } } }
+  args:
+    - --node-deployment
+    - --extra-create-metadata
+    # This is also how long a finished upload can go unnoticed.
+    - --retry-interval-max=15s
+    {{- include "cairn.sidecar" .Values.snapshotter }}
+{{- end }}
+- name: resizer
+  args:
+    - --leader-election
+    # Volumes grow while in use, so there is no need to watch every pod.
+    - --handle-volume-inuse-error=false
+    {{- include "cairn.sidecar" .Values.resizer }}
+{{- if .Values.registrar.enabled }}
+- name: registrar
+  args:
+    - --kubelet-registration-path={{ clean .Values.kubeletDir }}/plugins/cairn.csi.local/csi.sock
+    {{- include "cairn.sidecar" .Values.registrar }}
+    - { name: registration, mountPath: /registration }
+{{- end }}
+{{- end }}

@@ -1,0 +1,77 @@
+{{- $kubelet := clean .Values.kubeletDir }}
+{{- range $group, $pools := include "cairn.groups" . | fromJson }}
+{{- $context := dict "root" $ "group" $group "pools" $pools }}
+{{- $hostPaths := include "cairn.hostPaths" $context | fromJson }}
+{{- $name := include "cairn.groupName" $context }}
+---
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  name: {{ $name }}
+  namespace: {{ $.Release.Namespace }}
+  labels: {{- include "cairn.labels" $ | nindent 4 }}
+spec:
+  selector:
+    matchLabels: {{- include "cairn.labels" $ | nindent 6 }}
+      cairn.csi.local/group: {{ quote $group }}
+  updateStrategy:
+    rollingUpdate: { maxUnavailable: {{ toJson $.Values.maxUnavailable }} }
+  template:
+    metadata:
+      labels: {{- include "cairn.labels" $ | nindent 8 }}
+        cairn.csi.local/group: {{ quote $group }}
+      annotations:
+        kubectl.kubernetes.io/default-container: driver
+        # The driver reads its config only at start.
+        cairn.csi.local/config: {{ include "cairn.config" $context | sha256sum | quote }}
+        {{- with $.Values.podAnnotations }}{{ toYaml . | nindent 8 }}{{ end }}
+    spec:
+      serviceAccountName: {{ $.Release.Name }}
+      priorityClassName: {{ quote $.Values.priorityClassName }}
+      # A Service named cairn would otherwise set variables that look like the driver's own.
+      enableServiceLinks: false
+      nodeSelector: {{- toYaml $.Values.nodeSelector | nindent 8 }}
+      tolerations: {{- toYaml $.Values.tolerations | nindent 8 }}
+      {{- with $.Values.nodeGroups }}
+      affinity:
+        nodeAffinity:
+          requiredDuringSchedulingIgnoredDuringExecution:
+            nodeSelectorTerms:
+              - matchExpressions:
+                  - key: cairn.csi.local/group
+                    operator: {{ if $group }}In{{ else }}NotIn{{ end }}
+                    values: {{ if $group }}{{ list $group | toJson }}{{ else }}{{ keys . | sortAlpha | toJson }}{{ end }}
+      {{- end }}
+      {{- with $.Values.imagePullSecrets }}
+      imagePullSecrets: {{- toYaml . | nindent 8 }}
+      {{- end }}
+      containers:
+        {{- include "cairn.driver" (dict "root" $ "hostPaths" $hostPaths) | nindent 8 }}
+        {{- include "cairn.sidecars" $ | nindent 8 }}
+        {{- with $.Values.extraContainers }}{{ toYaml . | nindent 8 }}{{ end }}
+      volumes:
+        - name: socket
+          hostPath: { path: "{{ $kubelet }}/plugins/cairn.csi.local", type: DirectoryOrCreate }
+        {{- if $.Values.registrar.enabled }}
+        - name: registration
+          hostPath: { path: "{{ $kubelet }}/plugins_registry", type: Directory }
+        {{- end }}
+        {{- range $path, $mount := $hostPaths }}
+        - name: {{ $mount.name }}
+          hostPath: { path: {{ quote $path }}, type: {{ quote $mount.type }} }
+        {{- end }}
+        - name: config
+          projected:
+            defaultMode: 256
+            sources:
+              - configMap: { name: {{ $name }} }
+              {{- range $store, $settings := $.Values.stores }}
+              {{- with $settings.keySecret }}
+              - secret: { name: {{ quote . }}, items: [{ key: key, path: "stores/{{ $store }}/key" }] }
+              {{- end }}
+              {{- with $settings.caSecret }}
+              - secret: { name: {{ quote . }}, items: [{ key: ca.crt, path: "stores/{{ $store }}/ca.crt" }] }
+              {{- end }}
+              {{- end }}
+        {{- with $.Values.extraVolumes }}{{ toYaml . | nindent 8 }}{{ end }}
+{{- end }}

@@ -1,0 +1,73 @@
+{{- $name := .Release.Name -}}
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: {{ $name }}
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "cairn.labels" . | nindent 4 }}
+  {{- with .Values.serviceAccountAnnotations }}
+  annotations: {{- toYaml . | nindent 4 }}
+  {{- end }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ $name }}
+  labels: {{- include "cairn.labels" . | nindent 4 }}
+rules:
+  # The provisioner and the resizer.
+  - { apiGroups: [''], resources: [persistentvolumes], verbs: [get, list, watch, create, patch, delete] }
+  - { apiGroups: [''], resources: [persistentvolumeclaims], verbs: [get, list, watch, update] }
+  - { apiGroups: [''], resources: [persistentvolumeclaims/status], verbs: [patch] }
+  - { apiGroups: [''], resources: [events], verbs: [create, patch] }
+  - { apiGroups: [storage.k8s.io], resources: [storageclasses, volumeattributesclasses], verbs: [get, list, watch] }
+  {{- if .Values.moveClaims }}
+  # The driver, to move a claim to its source.
+  - { apiGroups: [''], resources: [persistentvolumeclaims], verbs: [patch] }
+  - { apiGroups: [''], resources: [nodes], verbs: [get, list] }
+  {{- end }}
+  # The provisioner, which looks for snapshots whenever the cluster has their API.
+  - { apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshots], verbs: [get, list, watch, update] }
+  {{- if include "cairn.snapshots" . }}
+  # The snapshotter.
+  - apiGroups: [snapshot.storage.k8s.io, groupsnapshot.storage.k8s.io]
+    resources: [volumesnapshotclasses, volumegroupsnapshotclasses]
+    verbs: [get, list, watch]
+  - apiGroups: [snapshot.storage.k8s.io, groupsnapshot.storage.k8s.io]
+    resources: [volumesnapshotcontents, volumegroupsnapshotcontents]
+    verbs: [get, list, watch, update, patch]
+  - apiGroups: [snapshot.storage.k8s.io, groupsnapshot.storage.k8s.io]
+    resources: [volumesnapshotcontents/status, volumegroupsnapshotcontents/status]
+    verbs: [update, patch]
+  {{- end }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: {{ $name }}
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "cairn.labels" . | nindent 4 }}
+rules:
+  # The provisioner's capacity objects, and the pod that owns them.
+  - { apiGroups: [storage.k8s.io], resources: [csistoragecapacities], verbs: [get, list, watch, create, update, delete] }
+  - { apiGroups: [''], resources: [pods], verbs: [get] }
+  # The resizer's election.
+  - { apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create] }
+  - { apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [external-resizer-cairn-csi-local], verbs: [get, update] }
+  {{- with .Values.classSecrets }}
+  - { apiGroups: [''], resources: [secrets], resourceNames: {{ toJson . }}, verbs: [get] }
+  {{- end }}
+{{- range list "ClusterRole" "Role" }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: {{ . }}Binding
+metadata:
+  name: {{ $name }}
+  {{- if eq . "Role" }}
+  namespace: {{ $.Release.Namespace }}
+  {{- end }}
+  labels: {{- include "cairn.labels" $ | nindent 4 }}
+roleRef: { apiGroup: rbac.authorization.k8s.io, kind: {{ . }}, name: {{ $name }} }
+subjects:
+  - { kind: ServiceAccount, name: {{ $name }}, namespace: {{ $.Release.Namespace }} }
+{{- end }}

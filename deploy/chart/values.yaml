@@ -1,0 +1,122 @@
+image:
+  # No image is published: build the Dockerfile, push it, and name it here.
+  repository: cairn-csi
+  # Default: the chart's appVersion.
+  tag: ''
+  pullPolicy: IfNotPresent
+imagePullSecrets: []
+
+# k0s: /var/lib/k0s/kubelet. MicroK8s: /var/snap/microk8s/common/var/lib/kubelet. k3s uses the default.
+kubeletDir: /var/lib/kubelet
+
+# As in the driver's config file. With none, each node has one loop pool, `default`, in /var/lib/cairn/default.
+#   default: { path: /var/lib/cairn/default, disk: 100Gi }   # XFS in a file, or on a blank disk: instant snapshots
+#   fast: { type: lvm, volumeGroup: vg0, thinPool: thin }
+pools: {}
+
+# Nodes labelled cairn.csi.local/group=<name> get that group's pools in place of the ones above.
+#   nvme:
+#     pools:
+#       default: { path: /mnt/nvme }
+nodeGroups: {}
+
+# As in the driver's config file, but with Secrets in place of files. Each store gets a snapshot class, cairn-<name>.
+#   offsite:
+#     url: s3://bucket/prefix
+#     keySecret: cairn-key    # its entry `key` encrypts the snapshots
+#     caSecret: my-ca         # its entry `ca.crt` vouches for the endpoint
+stores: {}
+
+# A Secret with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, for every S3 store.
+s3Secret: ''
+
+# Secrets in the release's namespace that classes name in csi.storage.k8s.io/*-secret-name. No other can be read.
+classSecrets: []
+
+# Each takes parameters, reclaimPolicy, mountOptions and annotations. Set one to null to leave it out.
+storageClasses:
+  cairn:
+    reclaimPolicy: Delete
+
+# Gives a class to claims that name none, by their access modes. It needs MutatingAdmissionPolicy, and a cluster in
+# which no class is marked as the default.
+defaultClass:
+  enabled: false
+  # For ReadWriteOnce and ReadWriteOncePod.
+  singleNode: cairn
+  # For ReadWriteMany and ReadOnlyMany. If empty, those claims stay without a class.
+  otherModes: ''
+
+snapshots:
+  # true, false, or auto: if the cluster has the snapshot CRDs.
+  enabled: auto
+  # Sends each snapshot to its node. true, false, or auto: if the cluster has MutatingAdmissionPolicy.
+  admissionPolicy: auto
+  # Each takes parameters, deletionPolicy and annotations. One named cairn-<store> replaces that store's own.
+  classes:
+    cairn-local:
+      deletionPolicy: Delete
+
+# Allows inline ephemeral volumes, such as { maxSize: 1Gi, pool: default }.
+inline: {}
+
+# Both need the Prometheus operator's CRDs.
+monitoring:
+  podMonitor: false
+  alerts: false
+  # Those by which Prometheus selects monitors and rules.
+  labels: {}
+
+# Moves a restore or clone to the node that has its source.
+moveClaims: true
+
+driver:
+  logLevel: info
+  # The most volumes that the scheduler may put on a node. 0 sets no limit.
+  maxVolumes: 0
+  # Serves /healthz, /readyz and /metrics.
+  port: 9808
+  env: []
+  resources:
+    requests: { cpu: 20m, memory: 96Mi }
+
+provisioner:
+  image: registry.k8s.io/sig-storage/csi-provisioner:v6.4.1
+  capacityPollInterval: 1m
+  extraArgs: []
+  resources:
+    requests: { cpu: 5m, memory: 32Mi }
+
+snapshotter:
+  image: registry.k8s.io/sig-storage/csi-snapshotter:v8.7.1
+  extraArgs: []
+  resources:
+    requests: { cpu: 5m, memory: 24Mi }
+
+resizer:
+  image: registry.k8s.io/sig-storage/csi-resizer:v2.3.1
+  extraArgs: []
+  resources:
+    requests: { cpu: 5m, memory: 24Mi }
+
+# The driver registers itself with the kubelet, unless this sidecar is to do it.
+registrar:
+  enabled: false
+  image: registry.k8s.io/sig-storage/csi-node-driver-registrar:v2.17.0
+  extraArgs: []
+  resources:
+    requests: { cpu: 5m, memory: 16Mi }
+
+# More containers and volumes for the pod. The driver's socket is csi.sock in the volume `socket`.
+extraContainers: []
+extraVolumes: []
+
+priorityClassName: system-node-critical
+nodeSelector:
+  kubernetes.io/os: linux
+# Pods can't stop on a node whose driver has been evicted.
+tolerations:
+  - operator: Exists
+maxUnavailable: 1
+podAnnotations: {}
+serviceAccountAnnotations: {}

@@ -1,0 +1,35 @@
+import { expect } from 'chai';
+import { readFile } from 'node:fs/promises';
+import path from 'node:path';
+import { run } from './rig/run.js';
+import { cluster } from './support/cluster.js';
+import { CHART, driverOn, installInFull } from './support/release.js';
+
+const ALERTS = path.join(CHART, 'alerts.yaml');
+
+describe('monitoring', () => {
+  let page;
+
+  before(async () => {
+    await installInFull();
+    const { podIP } = (await driverOn('node-1')).status;
+    const script = 'fetch(process.argv[1]).then((reply) => reply.text()).then(console.log)';
+    page = await cluster.run([process.execPath, '--eval', script, `http://${podIP}:9808/metrics`]);
+  });
+
+  it("serves the driver's metrics in a form that promtool accepts", async () => {
+    expect(page).to.include('cairn_pool_up{pool="small"} 1');
+    const own = page.split('\n').filter((line) => /^(# \w+ )?cairn_/.test(line));
+    await run(['promtool', 'check', 'metrics'], { input: `${own.join('\n')}\n` });
+  });
+
+  it('has alerts only on metrics that the driver serves', async () => {
+    const names = (await readFile(ALERTS, 'utf8')).match(/cairn_\w+/g);
+    for (const name of names) expect(page).to.include(`# TYPE ${name} `);
+  });
+
+  it('has alerts that fire when they should', async () => {
+    expect(await run(['promtool', 'check', 'rules', ALERTS])).to.include('SUCCESS');
+    await run(['promtool', 'test', 'rules', path.join(import.meta.dirname, 'alert-cases.yaml')]);
+  });
+});

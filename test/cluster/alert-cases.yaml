@@ -1,0 +1,35 @@
+# For `promtool test rules`. Node `ill` has every trouble, and node `well` has none.
+rule_files: [../../deploy/chart/alerts.yaml]
+evaluation_interval: 1m
+tests:
+  - interval: 1m
+    input_series:
+      - { series: 'cairn_pool_up{node="ill"}', values: 0+0x30 }
+      - { series: 'cairn_pool_up{node="well"}', values: 1+0x30 }
+      - { series: 'cairn_pool_problem{node="ill"}', values: 1+0x30 }
+      - { series: 'cairn_pool_size_bytes{node="ill"}', values: 100+0x30 }
+      - { series: 'cairn_pool_size_bytes{node="well"}', values: 100+0x30 }
+      - { series: 'cairn_pool_available_bytes{node="ill"}', values: 9+0x30 }
+      - { series: 'cairn_pool_available_bytes{node="well"}', values: 11+0x30 }
+      - { series: 'cairn_upload_backlog{node="ill",state="failed"}', values: 1+0x10 0 1+0x20 }
+      - { series: 'cairn_upload_backlog{node="well",state="uploading"}', values: 1+0x30 }
+      - { series: 'cairn_oldest_lock_seconds{node="ill"}', values: 3000+60x30 }
+      - { series: 'cairn_oldest_lock_seconds{node="well"}', values: 0+60x30 }
+      - { series: 'cairn_calls_total{node="ill",code="INTERNAL"}', values: 0+1x30 }
+      - { series: 'cairn_calls_total{node="well",code="ABORTED"}', values: 0+1x30 }
+      - { series: 'cairn_volume_last_upload_timestamp_seconds{node="ill"}', values: 1+0x3000 }
+      - { series: 'cairn_volume_last_upload_timestamp_seconds{node="well"}', values: 0+0x3000 }
+    promql_expr_test:
+      - expr: count by (alertname, node) (ALERTS{alertstate="firing"})
+        eval_time: 20m
+        exp_samples:
+          - { labels: '{alertname="CairnPoolDown",node="ill"}', value: 1 }
+          - { labels: '{alertname="CairnPoolProblem",node="ill"}', value: 1 }
+          - { labels: '{alertname="CairnPoolNearlyFull",node="ill"}', value: 1 }
+          - { labels: '{alertname="CairnUploadFailing",node="ill"}', value: 1 }
+          - { labels: '{alertname="CairnOperationStuck",node="ill"}', value: 1 }
+          - { labels: '{alertname="CairnCallsFailing",node="ill"}', value: 1 }
+      - expr: count by (alertname, node) (ALERTS{alertstate="firing"})
+        eval_time: 49h
+        exp_samples:
+          - { labels: '{alertname="CairnBackupStale",node="ill"}', value: 1 }

@@ -1,0 +1,21 @@
+import { Cluster, BASE_IMAGE } from '../rig/index.js';
+
+export const IMAGE = { repository: 'localhost/cairn-csi', tag: 'test' };
+
+/** The one cluster that all the tests share. */
+export let cluster;
+
+/** Starts it, with the project's Dockerfile built and loaded. */
+export async function startCluster() {
+  cluster = await Cluster.start();
+  await cluster.buildImage(`${IMAGE.repository}:${IMAGE.tag}`, { buildArgs: { BASE: BASE_IMAGE } });
+}
+
+export const kubectl = (...args) => cluster.kubectl(args);
+export const list = async (...args) => (await cluster.get(...args)).items;
+export const patch = (name, change) => kubectl('patch', name, '--type=merge', `--patch=${JSON.stringify(change)}`);
+
+export async function eventsOf(name) {
+  const events = await list('events', `--field-selector=involvedObject.name=${name}`);
+  return events.map(({ message }) => message).join('\n');
+}

@@ -1,0 +1,18 @@
+import { cluster, kubectl, startCluster } from './cluster.js';
+
+export const mochaHooks = {
+  async beforeAll() {
+    // The first run compiles Kubernetes.
+    this.timeout(0);
+    await startCluster();
+  },
+
+  async afterEach() {
+    if (this.currentTest.state !== 'failed') return;
+    console.error(await kubectl('get', 'pods,pvc', '--all-namespaces', '--output=wide'));
+    const warnings = '--field-selector=type=Warning,reason!=MissingClusterDNS';
+    console.error(await kubectl('get', 'events', '--all-namespaces', warnings));
+  },
+
+  afterAll: () => cluster?.stop(),
+};
