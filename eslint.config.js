@@ -4,16 +4,33 @@ import globals from 'globals';
 import typescript from 'typescript-eslint';
 
 /** Imports point down this list, as docs/design.md lays it out. */
-const LAYERS = [['cli'], ['config'], ['rpc'], ['identity', 'controller', 'node', 'groups', 'metadata'], ['requests'], ['storage'], ['offsite'], ['kubernetes'], ['linux'], ['common']];
+const LAYERS = [
+  ['cli'],
+  ['config'],
+  ['rpc'],
+  ['identity', 'controller', 'node', 'groups', 'metadata'],
+  ['requests'],
+  ['storage'],
+  ['offsite'],
+  ['kubernetes'],
+  ['linux'],
+  ['common'],
+];
 const ONLY_IN = { koffi: 'linux', '@grpc/grpc-js': 'rpc', '@aws-sdk/client-s3': 'offsite' };
 
 function importRules(directory, depth) {
-  const above = LAYERS.slice(0, depth + 1).flat().filter((other) => other !== directory);
+  const above = LAYERS.slice(0, depth + 1)
+    .flat()
+    .filter((other) => other !== directory);
   const patterns = [
     ...above.map((other) => ({ regex: `^(\\.\\./)+${other}/`, message: `${directory}/ is not above ${other}/.` })),
-    ...Object.entries(ONLY_IN).flatMap(([name, home]) => (home === directory ? [] : { group: [name], message: `Only ${home}/ uses it.` })),
+    ...Object.entries(ONLY_IN).flatMap(([name, home]) =>
+      home === directory ? [] : { group: [name], message: `Only ${home}/ uses it.` },
+    ),
     ...(['cli', 'config'].includes(directory) ? [] : [{ regex: '/(loop|lvm)/', message: 'Use the Pool interface.' }]),
-    ...(['storage', 'offsite', 'linux'].includes(directory) ? [{ regex: '/generated/', message: 'Only handlers know the wire.' }] : []),
+    ...(['storage', 'offsite', 'linux'].includes(directory)
+      ? [{ regex: '/generated/', message: 'Only handlers know the wire.' }]
+      : []),
     ...(directory === 'cli' ? [] : [{ regex: '/kubernetes/', message: 'Only cli/ wires Kubernetes in.' }]),
   ];
   return { files: [`src/${directory}/**`], rules: { 'no-restricted-imports': ['error', { patterns }] } };

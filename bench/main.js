@@ -1,20 +1,50 @@
+import { writeFileSync } from 'node:fs';
+import { parseArgs } from 'node:util';
 import { World } from '../test/support/world.js';
+import { chart } from './chart.js';
+import { io } from './io.js';
 import { lifecycles } from './lifecycle.js';
+import { shown } from './measure.js';
+import { memory } from './memory.js';
 import { offsite } from './offsite.js';
+import { scale } from './scale.js';
+import { stalls } from './stalls.js';
 
-const SUITES = { lifecycles, offsite };
-const shown = (figure) => Number(figure.toPrecision(3));
+/** Each yields rows of { work, unit, value, against, baseline }, with a bound on their ratio: `atMost` or `atLeast`. */
+const SUITES = { lifecycles, scale, stalls, io, offsite, memory };
 
-for (const name of process.argv.length > 2 ? process.argv.slice(2) : Object.keys(SUITES)) {
+const { values: options, positionals } = parseArgs({
+  allowPositionals: true,
+  options: { peer: { type: 'string' }, 'peer-name': { type: 'string', default: 'peer' }, chart: { type: 'string' } },
+});
+if (positionals.some((name) => !(name in SUITES))) {
+  console.error(
+    `usage: npm run bench -- [${Object.keys(SUITES).join('] [')}] [--peer <socket>] [--peer-name <name>] [--chart <svg>]`,
+  );
+  process.exit(2);
+}
+
+function judged(row) {
+  const { value, baseline, atMost = Infinity, atLeast = 0 } = row;
+  const ratio = value / baseline;
+  const target = row.atMost ? `≤ ${atMost}` : row.atLeast ? `≥ ${atLeast}` : '';
+  return { ...row, ratio, target, isMet: ratio <= atMost && ratio >= atLeast };
+}
+
+const rows = [];
+console.log('| Work | Cairn | Baseline | Ratio | Target |\n| --- | --- | --- | --- | --- |');
+for (const name of positionals.length > 0 ? positionals : Object.keys(SUITES)) {
   const world = new World();
   try {
-    for await (const { work, unit, value, against, baseline, target } of SUITES[name](world)) {
-      const ratio = value / baseline;
-      console.log(
-        `${work}: ${shown(value)} ${unit}; ${against}: ${shown(baseline)}; ratio ${shown(ratio)} (target ${target})`,
-      );
+    for await (const measured of SUITES[name](world, options)) {
+      const row = judged(measured);
+      const { work, unit, value, against, baseline, ratio, target, isMet } = row;
+      const figures = [`${shown(value)} ${unit}`, `${against}: ${shown(baseline)}`, shown(ratio)];
+      console.log(`| ${[work, ...figures, isMet ? target : `${target}, missed`].join(' | ')} |`);
+      rows.push(row);
     }
   } finally {
     await world.close();
   }
 }
+if (options.chart) writeFileSync(options.chart, chart(rows.filter(({ target }) => target)));

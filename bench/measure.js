@@ -1,4 +1,7 @@
 import { mkdirSync, readFileSync } from 'node:fs';
+import { sh } from '../test/support/shell.js';
+
+export const shown = (figure) => Number(figure.toPrecision(3));
 
 export function median(values) {
   const sorted = values.toSorted((a, b) => a - b);
@@ -10,6 +13,21 @@ export async function timed(work) {
   const started = performance.now();
   await work();
   return performance.now() - started;
+}
+
+/** The mean time of `count` runs in a row. */
+export async function meanOf(count, work) {
+  const ms = await timed(async () => {
+    for (let run = 0; run < count; run++) await work();
+  });
+  return ms / count;
+}
+
+/** Runs a job on a file of 1 GiB with direct I/O, and returns its operations a second. */
+export async function fio(file, ...job) {
+  const common = ['--name=bench', `--filename=${file}`, '--size=1G', '--direct=1', '--output-format=json'];
+  const [{ read, write }] = JSON.parse(await sh('fio', ...common, ...job)).jobs;
+  return read.iops + write.iops;
 }
 
 /** Runs the contenders in turn, round after round, so that noise falls on all alike. Each gives one figure a round. */
@@ -26,8 +44,8 @@ export function memoryMiB({ process: { pid } }, field = 'VmRSS') {
 }
 
 /** A driver whose pool is a directory on the machine's own disk, as the baselines' files are. */
-export function driverOnBareDisk(world, config, nodeId) {
+export function driverOnBareDisk(world, { pool, ...options } = {}) {
   const path = world.newPath('pool');
   mkdirSync(path);
-  return world.driver({ pools: { default: { path, config: { path, reserve: 0 } } }, config, nodeId }).start();
+  return world.driver({ pools: { default: { path, config: { path, reserve: 0, ...pool } } }, ...options }).start();
 }

@@ -43,7 +43,7 @@ export async function* offsite(world) {
   const keyFile = newKeyFile(world);
   const store = await directoryStore(world, { keyFile });
   const driver = await world.start('loop-xfs', using(store, { size: '12G' }));
-  const second = await driverOnBareDisk(world, using(store).config, 'node-b');
+  const second = await driverOnBareDisk(world, { ...using(store), nodeId: 'node-b' });
   const volume = await driver.use('source', VOLUME);
   const random = seeded(1);
   await writeGiB(join(volume.path, 'random'), () => randomBytes(1 << 20));
@@ -61,11 +61,11 @@ export async function* offsite(world) {
   const restic = (...args) => sh('restic', ...settings, ...args);
   await restic('init');
   let [probeMs, from, restored] = [0];
-  async function race(work, target, node, ours, theirs) {
+  async function race(work, atMost, node, ours, theirs) {
     await sh('sync');
     const value = await timed(async () => (probeMs = Math.max(probeMs, await slowestProbe(node, ours))));
     await sh('sync');
-    return { work, unit: 's', value: value / 1000, against: 'restic', baseline: (await timed(theirs)) / 1000, target };
+    return { work, unit: 's', value: value / 1000, against: 'restic', baseline: (await timed(theirs)) / 1000, atMost };
   }
   const backUp = (name) => [
     driver,
@@ -94,6 +94,6 @@ export async function* offsite(world) {
       throw new Error(`${name} differs`);
   }
   const peak = Math.max(memoryMiB(driver, 'VmHWM'), memoryMiB(second, 'VmHWM'));
-  yield { work: 'Peak memory in those', unit: 'MiB', value: peak, against: 'the limit', baseline: 200, target: 1 };
-  yield { work: 'Slowest Probe in those', unit: 'ms', value: probeMs, against: 'the limit', baseline: 50, target: 1 };
+  yield { work: 'Peak memory in those', unit: 'MiB', value: peak, against: 'limit', baseline: 200, atMost: 1 };
+  yield { work: 'Slowest Probe in those', unit: 'ms', value: probeMs, against: 'limit', baseline: 50, atMost: 1 };
 }

@@ -1,12 +1,13 @@
 #!/usr/bin/env bash
 # The steps of a volume's life with the stock commands, <count> times. Prints the mean in microseconds.
 set -euo pipefail
-directory=$1 count=$2
+directory=$1 type=$2 count=$3
+declare -A options=([ext4]='-m 0 -E nodiscard' [xfs]=-K)
 mkdir -p "$directory/staged"
 started=${EPOCHREALTIME/./}
 for ((round = 0; round < count; round++)); do
   fallocate --length 1G "$directory/image"
-  mkfs.ext4 -q -m 0 -E nodiscard "$directory/image"
+  "mkfs.$type" -q ${options[$type]} "$directory/image"
   device=$(losetup --find --show --direct-io=on "$directory/image")
   mount "$device" "$directory/staged"
   mkdir "$directory/pod"

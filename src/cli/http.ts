@@ -23,7 +23,10 @@ export async function serveHttp(address: Address, pages: Pages): Promise<Server>
       void response
         .writeHead(status, { 'content-type': 'text/plain; version=0.0.4; charset=utf-8' })
         .end(`${text.trimEnd()}\n`);
-    if (!page) return answer(404, `try ${Object.keys(pages).join(', ')}`);
+    if (!page) {
+      answer(404, `try ${Object.keys(pages).join(', ')}`);
+      return;
+    }
     page().then(
       (text) => answer(200, text),
       (error: unknown) => answer(503, messageOf(error)),

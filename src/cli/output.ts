@@ -22,7 +22,10 @@ export function printJson(value: unknown): void {
 }
 
 export function printRows<Row>(rows: readonly Row[], columns: readonly Column<Row>[], { json }: OutputOptions): void {
-  if (json) return printJson(rows);
+  if (json) {
+    printJson(rows);
+    return;
+  }
   const text = (cell: ReturnType<Column<Row>[1]>): string =>
     typeof cell === 'bigint' ? formatBytes(cell) : printable(String(cell ?? '')) || '-';
   const lines = [columns.map(([heading]) => heading), ...rows.map((row) => columns.map(([, cell]) => text(cell(row))))];

@@ -38,7 +38,10 @@ export async function requireLoopDevices(): Promise<void> {
 
 export function requireTools(pool: PoolConfig): void {
   requireMkfs(pool.filesystem);
-  if (pool.type === 'loop') return pool.disk && requireMkfs('xfs');
+  if (pool.type === 'loop') {
+    if (pool.disk) requireMkfs('xfs');
+    return;
+  }
   if (!findCommand('lvm')) throw new Failure('wrong-state', 'lvm is missing: install lvm2');
   if (pool.thinPool && !['thin_dump', 'thin_delta'].every(findCommand)) {
     throw new Failure('wrong-state', 'thin_dump or thin_delta is missing: install thin-provisioning-tools');

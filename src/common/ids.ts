@@ -59,3 +59,7 @@ export function partsOf(id: string): ParsedId {
 export function keyOf(id: string): string {
   return partsOf(id).key;
 }
+
+export function byId(a: { readonly id: string }, b: { readonly id: string }): number {
+  return a.id < b.id ? -1 : 1;
+}

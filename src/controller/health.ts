@@ -1,4 +1,5 @@
 import { isFailure } from '../common/errors.js';
+import { byId } from '../common/ids.js';
 import { inParallel } from '../common/in-parallel.js';
 import type { Handlers } from '../common/service.js';
 import type { ControllerDefinition } from '../generated/csi.js';
@@ -25,7 +26,7 @@ export function healthHandlers(storage: Storage): Handlers<ControllerDefinition>
         });
         if (problems.length > 0) ailing.push({ id, problems });
       });
-      const { entries, nextToken } = page(ailing, request);
+      const { entries, nextToken } = page(ailing.sort(byId), request);
       return { entries: entries.map(({ id, problems }) => healthReply(id, problems)), nextToken };
     },
   };

@@ -10,16 +10,31 @@ const TOKEN_PREFIX = 'after:';
 
 /** A token names the last id that was returned, so it stays good while items come and go. */
 export function page<Entry extends { readonly id: string }>(
-  all: readonly Entry[],
+  sortedById: readonly Entry[],
   { maxEntries, startingToken }: PageRequest,
+  isWanted: (entry: Entry) => boolean = () => true,
 ): { entries: Entry[]; nextToken: string } {
   if (maxEntries < 0) throw new Failure('invalid', 'max_entries must not be negative');
   const after = startingToken.slice(TOKEN_PREFIX.length);
   if (startingToken && !(startingToken.startsWith(TOKEN_PREFIX) && parseId(after))) {
     throw new Failure('try-again', `${quote(startingToken)} is not a token of this driver: list from the start`);
   }
-  const rest = all.filter(({ id }) => id > after).sort((a, b) => (a.id < b.id ? -1 : 1));
-  const entries = maxEntries > 0 ? rest.slice(0, maxEntries) : rest;
-  const last = entries.at(-1);
-  return { entries, nextToken: last && entries.length < rest.length ? TOKEN_PREFIX + last.id : '' };
+  const entries: Entry[] = [];
+  for (let index = indexAfter(sortedById, after); index < sortedById.length; index++) {
+    const [entry, last] = [sortedById[index], entries.at(-1)];
+    if (!entry || !isWanted(entry)) continue;
+    if (last && entries.length === maxEntries) return { entries, nextToken: TOKEN_PREFIX + last.id };
+    entries.push(entry);
+  }
+  return { entries, nextToken: '' };
+}
+
+function indexAfter(sorted: readonly { readonly id: string }[], id: string): number {
+  let [low, high] = [0, sorted.length];
+  while (low < high) {
+    const middle = (low + high) >>> 1;
+    if ((sorted[middle]?.id ?? id) > id) high = middle;
+    else low = middle + 1;
+  }
+  return low;
 }

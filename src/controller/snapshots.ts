@@ -1,11 +1,19 @@
 import type { Handlers } from '../common/service.js';
+import type { SnapshotFacts } from '../common/shape.js';
 import type * as csi from '../generated/csi.js';
 import { nameFrom, required } from '../requests/fields.js';
 import { ownerFrom, snapshotClassFrom } from '../requests/parameters.js';
 import { snapshotReply } from '../requests/snapshots.js';
 import { allowsNode, pinsNode } from '../requests/topology.js';
 import { notFound } from '../storage/catalog.js';
-import { createSnapshot, deleteSnapshot, findSnapshot, listSnapshots } from '../storage/snapshots.js';
+import {
+  createSnapshot,
+  deleteSnapshot,
+  findSnapshot,
+  isListed,
+  statusOf,
+  type SnapshotStatus,
+} from '../storage/snapshots.js';
 import type { Storage } from '../storage/storage.js';
 import { page } from './paging.js';
 
@@ -40,12 +48,17 @@ export function snapshotHandlers(storage: Storage): Handlers<csi.ControllerDefin
 
     async listSnapshots(request) {
       const { snapshotId, sourceVolumeId, secrets } = request;
-      const candidates = snapshotId
-        ? [(await findSnapshot(storage, snapshotId, secrets)) ?? []].flat()
-        : await listSnapshots(storage);
-      const matches = candidates.filter(({ sourceId }) => !sourceVolumeId || sourceId === sourceVolumeId);
-      const { entries, nextToken } = page(matches, request);
-      return { entries: entries.map((snapshot) => ({ snapshot: snapshotReply(snapshot, storage.node) })), nextToken };
+      const matches = ({ sourceId }: SnapshotFacts): boolean => !sourceVolumeId || sourceId === sourceVolumeId;
+      const entry = (snapshot: SnapshotStatus): csi.DeepPartial<csi.ListSnapshotsResponse_Entry> => ({
+        snapshot: snapshotReply(snapshot, storage.node),
+      });
+      if (snapshotId) {
+        const found = await findSnapshot(storage, snapshotId, secrets);
+        return { entries: page(found ? [found] : [], request, matches).entries.map(entry) };
+      }
+      const all = await storage.catalog.list('snapshot');
+      const { entries, nextToken } = page(all, request, (snapshot) => isListed(snapshot) && matches(snapshot));
+      return { entries: entries.map(statusOf).map(entry), nextToken };
     },
   };
 }

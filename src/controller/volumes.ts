@@ -55,8 +55,8 @@ export function volumeHandlers(
     },
 
     async listVolumes(request) {
-      const made = (await storage.catalog.list('volume')).filter(({ inlineTarget }) => inlineTarget === undefined);
-      const { entries, nextToken } = page(made, request);
+      const volumes = await storage.catalog.list('volume');
+      const { entries, nextToken } = page(volumes, request, ({ inlineTarget }) => inlineTarget === undefined);
       return { entries: entries.map((volume) => ({ volume: volumeReply(volume, storage.node) })), nextToken };
     },
 

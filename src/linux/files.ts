@@ -42,8 +42,16 @@ export async function reflink(source: FileHandle, target: FileHandle): Promise<v
 }
 
 /** The same for one range, which lands at the same offset. A hole in it becomes a hole in the target. */
-export async function reflinkRange(source: FileHandle, target: FileHandle, { offset, length }: ByteRange): Promise<void> {
-  await ioctl(target.fd, FICLONERANGE, Buffer.from(BigUint64Array.from([source.fd, offset, length, offset], BigInt).buffer));
+export async function reflinkRange(
+  source: FileHandle,
+  target: FileHandle,
+  { offset, length }: ByteRange,
+): Promise<void> {
+  await ioctl(
+    target.fd,
+    FICLONERANGE,
+    Buffer.from(BigUint64Array.from([source.fd, offset, length, offset], BigInt).buffer),
+  );
 }
 
 /** Has page-aligned I/O skip the page cache from now on, where the filesystem allows. */

@@ -26,7 +26,10 @@ export class DirectoryStore implements Store {
   get(key: string, largestBytes: number, signal: AbortSignal, into?: Buffer): Promise<Buffer | undefined> {
     return this.attempt(signal, async () => {
       await using file = await open(join(this.root, key), 'r').catch(ignoring('ENOENT'));
-      if (!file) return this.requireMounted().then(() => undefined);
+      if (!file) {
+        await this.requireMounted();
+        return undefined;
+      }
       const { size } = await file.stat();
       if (size > largestBytes) throw tooLarge(key);
       const data = into?.subarray(0, size) ?? Buffer.allocUnsafe(size);

@@ -57,7 +57,16 @@ export class Session {
   }
 
   visit(folder: string, each: (name: string) => void): Promise<void> {
-    return this.request((signal, _, progress) => this.store.list(folder, (name) => (progress(), each(name)), signal));
+    return this.request((signal, _, progress) =>
+      this.store.list(
+        folder,
+        (name) => {
+          progress();
+          each(name);
+        },
+        signal,
+      ),
+    );
   }
 
   async names(folder: string): Promise<string[]> {

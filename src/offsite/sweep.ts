@@ -17,6 +17,7 @@ export async function unlist(folder: Folder, snapshotKey: string): Promise<void>
   await session.put(folder.sweepMark, Buffer.alloc(0)).catch((error: unknown) => {
     if (!isFailure(error, 'no-room')) throw error;
   });
+  await session.flush(folder.path);
   for (const name of [snapshotKey, `${snapshotKey}.part`]) await session.remove(`${folder.manifests}/${name}`);
   await session.flush(folder.manifests);
   for (const name of [snapshotKey, `${snapshotKey}.part`]) await session.remove(`${folder.uploads}/${name}`);
@@ -58,7 +59,10 @@ export async function sweep(folder: Folder, stopped: readonly string[] = []): Pr
       await inParallel(garbage.splice(0, BATCH), 8, (name) => session.remove(`${folder.chunks}/${name}`));
     }
   }
+  // Chunks that a power cut brings back need the mark, so it goes only once they are gone for good.
+  await session.flush(folder.chunks);
   for (const mark of [`${folder.sweepMark}.part`, folder.sweepMark]) await session.remove(mark);
+  await session.flush(folder.path);
 }
 
 /** `undefined` if a damaged manifest leaves that unknown. Deleting that snapshot then sweeps. */

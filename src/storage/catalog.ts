@@ -1,5 +1,5 @@
 import { Failure, quote } from '../common/errors.js';
-import { parseId } from '../common/ids.js';
+import { byId, parseId } from '../common/ids.js';
 import { unknownName } from '../common/nearest.js';
 import type { Role } from '../common/role.js';
 import type { Pool } from './pool.js';
@@ -17,6 +17,8 @@ export interface Shelved<T extends Item = Item> {
 /** Finds volumes and snapshots across the node's pools. */
 export class Catalog {
   readonly shelves: readonly Shelf[];
+  /** Kept from one page of a list to the next. */
+  private readonly lists = new Map<Kind, { revision: number; items: readonly Item[] }>();
 
   constructor(pools: readonly Pool[], role: Role) {
     this.shelves = pools.map((pool) => new Shelf(pool, role));
@@ -65,10 +67,16 @@ export class Catalog {
     return found;
   }
 
-  /** Refuses while a pool is unavailable, since a short list would pass its items off as deleted. */
-  async list<K extends Kind>(kind: K): Promise<OfKind<K>[]> {
+  /** Sorted by id. Refuses while a pool is unavailable, since a short list would pass its items off as deleted. */
+  async list<K extends Kind>(kind: K): Promise<readonly OfKind<K>[]> {
     await this.ensureAllOpen();
-    return this.known(kind).map(({ item }) => item);
+    const revision = this.shelves.reduce((sum, shelf) => sum + shelf.revision, 0);
+    let list = this.lists.get(kind);
+    if (list?.revision !== revision) {
+      const items = this.known(kind).map(({ item }) => item);
+      this.lists.set(kind, (list = { revision, items: items.sort(byId) }));
+    }
+    return list.items as readonly OfKind<K>[];
   }
 
   /** What the pools held when they were last seen. */

@@ -39,7 +39,12 @@ export class Locks {
           this.counts.longHolds++;
           log.warn({ key, purpose, seconds: longHoldMs / 1000 }, 'a lock is held unusually long');
         })?.unref();
-        resolve({ [Symbol.dispose]: () => (clearTimeout(watchdog), this.leave(key, ticket)) });
+        resolve({
+          [Symbol.dispose]: () => {
+            clearTimeout(watchdog);
+            this.leave(key, ticket);
+          },
+        });
       };
       const ticket: Ticket = { mode, purpose, grant };
       queue.push(ticket);

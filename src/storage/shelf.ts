@@ -12,6 +12,8 @@ const COSTLY_TRY_MS = 20;
 /** A pool with its records in memory. Changes go through here, to the pool first, so the two always agree. */
 export class Shelf {
   items = new Map<string, Item | Damaged>();
+  /** Rises with every change to `items`. */
+  revision = 0;
   readonly onOpen: (() => void)[] = [];
   private isOpen = false;
   private opening: Promise<void> | undefined;
@@ -45,27 +47,33 @@ export class Shelf {
 
   async create(item: Item, origin?: Origin, prepare?: (path: string) => Promise<void>): Promise<void> {
     await this.pool.create(item, origin, prepare);
-    this.items.set(keyOf(item.id), item);
+    this.put(item);
   }
 
   async grow(volume: Volume): Promise<void> {
     await this.pool.grow(volume);
-    this.items.set(keyOf(volume.id), volume);
+    this.put(volume);
   }
 
   async update(item: Item): Promise<void> {
     await this.pool.update(item);
-    this.items.set(keyOf(item.id), item);
+    this.put(item);
   }
 
   async dropData(snapshot: Snapshot): Promise<void> {
     await this.pool.dropData(snapshot);
-    this.items.set(keyOf(snapshot.id), snapshot);
+    this.put(snapshot);
   }
 
   async remove(item: Item): Promise<void> {
     await this.pool.remove(item);
     this.items.delete(keyOf(item.id));
+    this.revision++;
+  }
+
+  private put(item: Item): void {
+    this.items.set(keyOf(item.id), item);
+    this.revision++;
   }
 
   private async open(): Promise<void> {
@@ -77,6 +85,7 @@ export class Shelf {
       await loopDevices.rescan();
       if (this.role === 'owner') await clearNotes(this.pool);
       this.items = new Map(items.map((item) => [item.kind === 'damaged' ? item.key : keyOf(item.id), item]));
+      this.revision++;
     } catch (error) {
       const message = `pool ${quote(this.name)} is unavailable: ${messageOf(error)}`;
       if (message !== this.lastTrouble) log.error({ pool: this.name }, message);

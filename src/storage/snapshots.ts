@@ -92,10 +92,6 @@ export async function findSnapshot(
   return stored && { ...stored.manifest.snapshot, isReady: true };
 }
 
-export async function listSnapshots(storage: Storage): Promise<SnapshotStatus[]> {
-  return (await storage.catalog.list('snapshot')).filter(isListed).map(statusOf);
-}
-
 export function isListed(snapshot: Snapshot): boolean {
   return snapshot.upload?.state !== 'deleting' && snapshot.group?.isSealed !== false;
 }

@@ -2,6 +2,7 @@ import type { FileHandle } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Failure, quote } from '../common/errors.js';
 import { keyOf } from '../common/ids.js';
+import { Undo } from '../common/undo.js';
 import { isClaimed, sectorsChanged, startCounting, type BlockDevice } from '../linux/block-device.js';
 import { syncPath } from '../linux/files.js';
 import { mountsOf, readMountTable } from '../linux/mount-table.js';
@@ -10,7 +11,6 @@ import { needsReplay, replayLog } from './filesystems/unmounted.js';
 import { openMountedRoot, whileFrozen } from './freeze-notes.js';
 import type { Pool, Stillness } from './pool.js';
 import type { Item, Volume } from './records.js';
-import { Undo } from '../common/undo.js';
 
 const WATCH_INTERVAL_MS = 100;
 const FOR_INSTANT_CUTS = 'for instant cuts, use a loop pool with the "disk" setting, or an LVM thin pool';

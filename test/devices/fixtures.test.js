@@ -15,10 +15,18 @@ describe('a pool, two stores and LV tags of format 1', () => {
     const root = rig.world.newPath('fixture');
     mkdirSync(root);
     await sh('tar', '-C', root, '-xzf', 'test/fixtures/format-1.tar.gz');
-    const config = { stores: { plain: { url: `file://${root}/plain` }, sealed: { url: `file://${root}/sealed`, keyFile: join(root, 'key') } } };
-    const driver = await rig.world.driver({ pools: { default: { config: { path: join(root, 'pool'), reserve: 0 } } }, config }).start();
+    const config = {
+      stores: {
+        plain: { url: `file://${root}/plain` },
+        sealed: { url: `file://${root}/sealed`, keyFile: join(root, 'key') },
+      },
+    };
+    const driver = await rig.world
+      .driver({ pools: { default: { config: { path: join(root, 'pool'), reserve: 0 } } }, config })
+      .start();
     const other = await rig.start({ config, nodeId: 'node-b' });
-    const expectData = async ({ data, type }) => expect(await checksum(data, `the data of ${type}`.length)).to.equal(sha(`the data of ${type}`));
+    const expectData = async ({ data, type }) =>
+      expect(await checksum(data, `the data of ${type}`.length)).to.equal(sha(`the data of ${type}`));
 
     const ids = await driver.volumeIds();
     const typeOf = {};
@@ -35,7 +43,9 @@ describe('a pool, two stores and LV tags of format 1', () => {
         await expectData(await node.use(from.snapshotId, { type: typeOf[from.sourceVolumeId], from }));
       }
     }
-    const { groupSnapshot } = await driver.groups.getVolumeGroupSnapshot(snapshots.find(({ groupSnapshotId }) => groupSnapshotId));
+    const { groupSnapshot } = await driver.groups.getVolumeGroupSnapshot(
+      snapshots.find(({ groupSnapshotId }) => groupSnapshotId),
+    );
     expect([snapshots.length, groupSnapshot.snapshots.length]).to.deep.equal([5, 2]);
 
     const tagged = JSON.parse(readFileSync(join(root, 'lv-tags.json'))).map((tags) => itemIn(tags, 'an LV').id);

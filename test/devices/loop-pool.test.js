@@ -220,7 +220,10 @@ describe('loop pools', () => {
       const written = await checksum(volume.data);
       await alternate(rig.world, join(volume.path, 'a'), join(volume.path, 'b'));
       const before = sizeOf(join(volume.path, 'b'));
-      const restored = await driver.create('restored', { size: 64n * MiB, from: await driver.snapshot('second', volume) });
+      const restored = await driver.create('restored', {
+        size: 64n * MiB,
+        from: await driver.snapshot('second', volume),
+      });
       await sh('e2fsck', '-fn', driver.pool.imageOf(restored));
       await driver.mount(restored);
       const [a, b] = ['a', 'b'].map((name) => sizeOf(join(restored.path, name)));

@@ -23,7 +23,8 @@ export class Actor {
   static STEPS = {
     create: (actor, n) => actor.#add(n, { type: ['ext4', 'block', 'xfs', 'block', 'ext4'][n % 5], size: 8n * MiB }),
     write: (actor, n) => actor.#with(n, (volume) => actor.#write(volume)),
-    clone: (actor, n) => actor.#with(n, (clone) => actor.#add(n, { type: clone.type, size: clone.size, clone }, clone.content)),
+    clone: (actor, n) =>
+      actor.#with(n, (clone) => actor.#add(n, { type: clone.type, size: clone.size, clone }, clone.content)),
     remount: (actor, n) => actor.#with(n, (volume) => actor.#call(n, 'unmount', () => actor.driver.unmount(volume))),
     delete: (actor, n) => actor.#with(n, (volume) => actor.destroy(volume, n)),
 
@@ -31,7 +32,12 @@ export class Actor {
       actor.#with(n, async (volume) => {
         const [name, parameters] = [`snapshot-${names++}`, CLASSES[(n >> 3) % 4]];
         // A failed upload is an answer too: the cut exists, and is retried until it is ready.
-        const cut = () => actor.driver.snapshot(name, volume, parameters).catch((error) => (/is cut, but/.test(error.details) ? Promise.reject({ code: 14 }) : Promise.reject(error)));
+        const cut = () =>
+          actor.driver
+            .snapshot(name, volume, parameters)
+            .catch((error) =>
+              /is cut, but/.test(error.details) ? Promise.reject({ code: 14 }) : Promise.reject(error),
+            );
         const { snapshotId } = await actor.#call(n, name, cut);
         actor.snapshots.push({ snapshotId, name, parameters, source: volume, ...actor.#contentOf(volume), users: 0 });
       }),
@@ -40,10 +46,17 @@ export class Actor {
       const members = actor.volumes.slice(0, 2);
       if (members.length < 2) return;
       const request = { name: `group-${names++}`, sourceVolumeIds: members.map(({ volumeId }) => volumeId) };
-      const { groupSnapshot } = await actor.#call(n, request.name, () => actor.driver.groups.createVolumeGroupSnapshot(request));
+      const { groupSnapshot } = await actor.#call(n, request.name, () =>
+        actor.driver.groups.createVolumeGroupSnapshot(request),
+      );
       actor.groups.push(groupSnapshot);
       for (const { snapshotId, sourceVolumeId } of groupSnapshot.snapshots) {
-        actor.snapshots.push({ snapshotId, isMember: true, ...actor.#contentOf(members.find(({ volumeId }) => volumeId === sourceVolumeId)), users: 0 });
+        actor.snapshots.push({
+          snapshotId,
+          isMember: true,
+          ...actor.#contentOf(members.find(({ volumeId }) => volumeId === sourceVolumeId)),
+          users: 0,
+        });
       }
     },
 
@@ -80,9 +93,16 @@ export class Actor {
         actor.chaos.retry('look', async () => {
           const { driver } = actor;
           await driver.mount(volume);
-          await Promise.all([driver.stats(volume), driver.capacity(), driver.snapshotIds(), driver.reasons(volume), driver.node.nodeGetStorageHealth({})]);
+          await Promise.all([
+            driver.stats(volume),
+            driver.capacity(),
+            driver.snapshotIds(),
+            driver.reasons(volume),
+            driver.node.nodeGetStorageHealth({}),
+          ]);
           expect(await driver.volumeIds()).to.include(volume.volumeId);
-        })),
+        }),
+      ),
   };
 
   async restore(from, n = 0) {
@@ -124,12 +144,17 @@ export class Actor {
   }
 
   async #add(n, options, content) {
-    if (this.volumes.length >= 3) await this.destroy(this.volumes.find((volume) => volume !== options.clone), n);
+    if (this.volumes.length >= 3)
+      await this.destroy(
+        this.volumes.find((volume) => volume !== options.clone),
+        n,
+      );
     // A thin filesystem may rightly fail when its disk is full, so only block volumes are thin.
     const isThin = options.type === 'block' && (n >> 5) % 2 === 1;
     const parameters = { pool: (n >> 6) % 2 ? 'default' : 'reflinks', provisioning: isThin ? 'thin' : 'thick' };
     const name = `volume-${names++}`;
-    if (n % 3 === 0) await codeOf(this.driver.create(name, { ...options, parameters }, { deadline: Date.now() + (n % 17) }));
+    if (n % 3 === 0)
+      await codeOf(this.driver.create(name, { ...options, parameters }, { deadline: Date.now() + (n % 17) }));
     const made = await this.#call(n, name, () => this.driver.create(name, { ...options, parameters }));
     const volume = { ...made, size: options.size, isThin, content };
     this.volumes.push(volume);

@@ -18,7 +18,10 @@ export class Chaos {
   constructor(driver, store) {
     Object.assign(this, { driver, store, sabotage: join(driver.directory, 'sabotage') });
     for (const command of ['mkfs.ext4', 'mkfs.xfs', 'e2fsck']) {
-      driver.wrapCommand(command, `[ -e ${this.sabotage}-fail ] && exit 8; while [ -e ${this.sabotage}-hang ]; do sleep 0.02; done; exec "$REAL" "$@"`);
+      driver.wrapCommand(
+        command,
+        `[ -e ${this.sabotage}-fail ] && exit 8; while [ -e ${this.sabotage}-hang ]; do sleep 0.02; done; exec "$REAL" "$@"`,
+      );
     }
   }
 
@@ -58,7 +61,8 @@ export class Chaos {
         return [await call()];
       } catch (error) {
         if (before % 2 === 1 || before !== this.#clock) excusedTries = 2;
-        else if (!PENDING.includes(error.code) && excusedTries-- <= 0) throw new Error(`${what}: ${error.message}`, { cause: error });
+        else if (!PENDING.includes(error.code) && excusedTries-- <= 0)
+          throw new Error(`${what}: ${error.message}`, { cause: error });
       }
     };
     return (await until(what, attempt))[0];

@@ -12,8 +12,14 @@ import { Chaos } from './chaos.js';
 const SEED = Number(process.env.CAIRN_MODEL_SEED ?? 1);
 const KILLS = Number(process.env.CAIRN_MODEL_KILLS ?? 25);
 
-const steps = fc.array(fc.tuple(fc.constantFrom(...Object.keys(Actor.STEPS)), fc.noBias(fc.nat(1 << 20))), { minLength: 8, maxLength: 12 });
-const fault = fc.oneof({ weight: 3, arbitrary: fc.constant('kill') }, { weight: 4, arbitrary: fc.noBias(fc.constantFrom(...Object.keys(Chaos.FAULTS))) });
+const steps = fc.array(fc.tuple(fc.constantFrom(...Object.keys(Actor.STEPS)), fc.noBias(fc.nat(1 << 20))), {
+  minLength: 8,
+  maxLength: 12,
+});
+const fault = fc.oneof(
+  { weight: 3, arbitrary: fc.constant('kill') },
+  { weight: 4, arbitrary: fc.noBias(fc.constantFrom(...Object.keys(Chaos.FAULTS))) },
+);
 const round = fc.record({
   scripts: fc.array(steps, { minLength: 3, maxLength: 3 }),
   faults: fc.array(fc.tuple(fault, fc.noBias(fc.nat(120))), { minLength: 40, maxLength: 40 }),
@@ -25,7 +31,10 @@ describe('random calls under random faults', () => {
   it(`lose and leak nothing, through ${KILLS} kills with seed ${SEED}`, async function () {
     this.timeout(120_000 + KILLS * 10_000);
     const store = await directoryStore(rig.world, { keyFile: newKeyFile(rig.world) });
-    const pools = { default: await rig.world.pool('loop-ext4', { size: '8G' }), reflinks: await rig.world.pool('loop-xfs', { size: '8G' }) };
+    const pools = {
+      default: await rig.world.pool('loop-ext4', { size: '8G' }),
+      reflinks: await rig.world.pool('loop-xfs', { size: '8G' }),
+    };
     const driver = await rig.world.driver({ pools, ...using(store) }).start();
     const chaos = new Chaos(driver, store);
     const room = () => Promise.all(Object.keys(pools).map((pool) => driver.available({ pool })));
@@ -38,9 +47,11 @@ describe('random calls under random faults', () => {
       const snapshots = [];
       const actors = scripts.map(() => new Actor(chaos, snapshots));
       let isOver = false;
-      const acting = Promise.all(actors.map(async (actor, index) => {
-        for (const [step, n] of scripts[index]) await Actor.STEPS[step](actor, n).then(() => totals.steps++);
-      }));
+      const acting = Promise.all(
+        actors.map(async (actor, index) => {
+          for (const [step, n] of scripts[index]) await Actor.STEPS[step](actor, n).then(() => totals.steps++);
+        }),
+      );
       acting.catch(() => undefined).then(() => (isOver = true));
       for (const [name, pauseMs] of faults) {
         await sleep(pauseMs);
@@ -51,7 +62,9 @@ describe('random calls under random faults', () => {
       await acting;
 
       await checkAndClear(chaos, actors, snapshots);
-      await until('uploads to end', () => store.objects().length === 0, 10_000).catch(() => expect(store.objects()).to.deep.equal([]));
+      await until('uploads to end', () => store.objects().length === 0, 10_000).catch(() =>
+        expect(store.objects()).to.deep.equal([]),
+      );
       await driver.expectEmpty();
       (await room()).forEach((bytes, index) => expect(Number(initialRoom[index] - bytes)).to.be.closeTo(0, 2 << 20));
       driver.log = driver.log.slice(-10_000);
@@ -64,7 +77,8 @@ async function checkAndClear(chaos, actors, snapshots) {
   const { driver } = chaos;
   const volumes = actors.flatMap((actor) => actor.volumes);
   for (const { type, path } of volumes) {
-    if (type !== 'block' && mountsUnder(path).length > 0) expect(await isFrozen(path), `${path} is frozen`).to.equal(false);
+    if (type !== 'block' && mountsUnder(path).length > 0)
+      expect(await isFrozen(path), `${path} is frozen`).to.equal(false);
   }
   expect(await driver.volumeIds()).to.have.members(volumes.map(({ volumeId }) => volumeId));
   expect(await driver.snapshotIds()).to.have.members(snapshots.map(({ snapshotId }) => snapshotId));
@@ -87,5 +101,6 @@ async function checkAndClear(chaos, actors, snapshots) {
     await actor.destroy(await actor.restore(snapshot));
     if (!snapshot.isMember) await driver.deleteSnapshot(snapshot);
   }
-  for (const { groupSnapshotId } of actors.flatMap(({ groups }) => groups)) await driver.groups.deleteVolumeGroupSnapshot({ groupSnapshotId });
+  for (const { groupSnapshotId } of actors.flatMap(({ groups }) => groups))
+    await driver.groups.deleteVolumeGroupSnapshot({ groupSnapshotId });
 }

@@ -12,7 +12,17 @@ const MUTATIONS = [
 
 for (const [what, file, line, test] of MUTATIONS) {
   const copy = mkdtempSync(join(tmpdir(), 'cairn-mutant-'));
-  for (const name of ['bin', 'src', 'scripts', 'package.json', 'tsconfig.json', 'buf.yaml', 'buf.gen.yaml', 'csi.proto', 'registration.proto']) {
+  for (const name of [
+    'bin',
+    'src',
+    'scripts',
+    'package.json',
+    'tsconfig.json',
+    'buf.yaml',
+    'buf.gen.yaml',
+    'csi.proto',
+    'registration.proto',
+  ]) {
     cpSync(join(PROJECT, name), join(copy, name), { recursive: true });
   }
   symlinkSync(join(PROJECT, 'node_modules'), join(copy, 'node_modules'));
@@ -24,7 +34,11 @@ for (const [what, file, line, test] of MUTATIONS) {
   const env = { ...process.env, CAIRN_TEST_CLI: join(copy, 'bin/cairn-csi.cjs') };
   const { stdout } = await attempt('scripts/test.sh', '--bail', `test/faults/${test}.test.js`, { env });
   const failure = /1 failing[^]*?(\w*Error: .*)/.exec(stdout)?.[1];
-  console.log(failure ? `Without ${what}, the ${test} test fails: ${failure}` : `NOT CAUGHT: without ${what}, the ${test} test passes`);
+  console.log(
+    failure
+      ? `Without ${what}, the ${test} test fails: ${failure}`
+      : `NOT CAUGHT: without ${what}, the ${test} test passes`,
+  );
   if (!failure) process.exitCode = 1;
   rmSync(copy, { recursive: true });
 }

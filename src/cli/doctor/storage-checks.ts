@@ -24,12 +24,14 @@ function fromProblem(check: string, subject: string, { severity, reason, message
 export async function* poolChecks(storage: Storage, shelf: Shelf): AsyncGenerator<Finding> {
   const check = `pool ${shelf.name}`;
   const trouble = await shelf.trouble();
-  if (trouble)
-    return yield error(
+  if (trouble) {
+    yield error(
       check,
       trouble.message,
       'bring its disk back or correct the config; the driver needs no restart for a disk',
     );
+    return;
+  }
   const { pool } = shelf;
   yield ok(
     check,
@@ -90,11 +92,12 @@ export async function* storeChecks(storage: Storage, destination: Destination): 
       }
     }
   } catch (cause) {
-    return yield error(
+    yield error(
       check,
       messageOf(cause),
       "check its settings; keys that only a class's secret has must be in the environment for this command",
     );
+    return;
   }
   yield ok(check, `${stored.size} snapshots${destination.settings.keyFile ? ', encrypted' : ''}`);
   for (const { item } of storage.catalog.known('snapshot')) {

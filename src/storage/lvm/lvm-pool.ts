@@ -182,8 +182,9 @@ export class LvmPool implements Pool {
     const name = this.names.get(key);
     if (name === undefined) return true;
     await loopDevices.detach(adapterLabel(name), patienceMs);
-    for (const deadline = performance.now() + patienceMs; (await this.group.device(name))?.isOpen; await sleep(10)) {
+    for (const deadline = performance.now() + patienceMs; (await this.group.device(name))?.isOpen;) {
       if (performance.now() >= deadline) return false;
+      await sleep(10);
     }
     return true;
   }

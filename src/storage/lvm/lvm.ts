@@ -44,8 +44,9 @@ export class Lvm {
     if (!(await tryLock(this.ownership))) throw new Failure('conflict', `another driver is using ${name}`);
     // Each command has this file as its input, and so keeps it locked for as long as it lives.
     this.running = await open(`${LOCK_DIRECTORY}/cairn-${name}.running`, 'a+');
-    for (const deadline = Date.now() + ORPHAN_PATIENCE_MS; !(await tryLock(this.running)); await sleep(20)) {
+    for (const deadline = Date.now() + ORPHAN_PATIENCE_MS; !(await tryLock(this.running));) {
       if (Date.now() > deadline) throw new Error('an LVM command of an earlier run is still running');
+      await sleep(20);
     }
     undo.keep();
   }

@@ -25,8 +25,10 @@ export function survey(group: VolumeGroup, allocator: Allocator): { items: Map<s
     const key = item.kind === 'damaged' ? item.key : keyOf(item.id);
     const rival = items.get(key);
     if (!rival) items.set(key, { item, lv });
-    else if (replaces(item, rival.item)) (garbage.push(rival.lv), items.set(key, { item, lv }));
-    else if (replaces(rival.item, item)) garbage.push(lv);
+    else if (replaces(item, rival.item)) {
+      garbage.push(rival.lv);
+      items.set(key, { item, lv });
+    } else if (replaces(rival.item, item)) garbage.push(lv);
     else
       items.set(key, {
         lv,

@@ -15,7 +15,7 @@ export function parseReport<Field extends string>(text: string, fields: readonly
   }
   const missing = fields.find((field) => rows.some((row) => !(field in row)));
   if (missing) throw new Error(`LVM's report lacks ${missing}`);
-  return rows as Record<Field, string>[];
+  return rows;
 }
 
 export function parseBytes(field: string): bigint {

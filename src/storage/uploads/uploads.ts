@@ -68,7 +68,10 @@ export class Uploads {
       );
     if (destination.takes(secrets)) job.secrets = secrets;
     job.isAnnounced ||= isAnnounced;
-    if (running) return running.retryNow();
+    if (running) {
+      running.retryNow();
+      return;
+    }
     this.jobs.set(id, job);
     void job.run().finally(() => this.jobs.get(id) === job && this.jobs.delete(id));
   }
