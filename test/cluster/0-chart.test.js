@@ -20,7 +20,7 @@ async function render(values) {
   return {
     all,
     pod,
-    config: configSchema.parse(parse(all('ConfigMap')[0].data['config.yaml'])),
+    config: configSchema.parse(parse(all('ConfigMap')[0].data['config.yaml'], { schema: 'failsafe' })),
     env: Object.fromEntries(driver.env.map(({ name, value }) => [name, value])),
     mounts: Object.fromEntries(driver.volumeMounts.map((each) => [each.mountPath, each.mountPropagation ?? 'None'])),
   };

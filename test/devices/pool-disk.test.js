@@ -4,8 +4,8 @@ import { expect } from 'chai';
 import { MiB } from '../../dist/common/bytes.js';
 import { refused } from '../support/calls.js';
 import { checksum, writeAt, writeRandom } from '../support/data.js';
-import { detachAll, unmountAll } from '../support/kernel.js';
-import { sh } from '../support/shell.js';
+import { detachAll, loopsUnder, unmountAll } from '../support/kernel.js';
+import { sh, until } from '../support/shell.js';
 import { useWorld } from '../support/world.js';
 import { count } from '../support/writer.js';
 
@@ -45,6 +45,15 @@ describe('a loop pool with a disk', () => {
     await driver.reboot();
     expect(await checksum((await driver.mount(volume)).path)).to.equal(written);
   }
+
+  it("gives up its file's device when the file is unmounted", async () => {
+    const driver = await driverWith('512Mi').start();
+    await driver.crash();
+    await driver.stop();
+    expect(loopsUnder(`${driver.pool.path}/`)).to.have.length(1);
+    await sh('umount', join(driver.pool.path, 'disk'));
+    await until('the device to go', () => loopsUnder(`${driver.pool.path}/`).length === 0);
+  });
 
   it('makes a file of the set size once, and grows it with the setting', async () => {
     const driver = await driverWith('512Mi').start();

@@ -49,10 +49,11 @@ export class PoolDisk {
     const present = await readdir(this.directory);
     if (present.includes('pool.json'))
       throw new Error(`${this.directory} holds a pool that a disk would hide: give the disk another path`);
+    await using afterMount = new Undo();
     const device =
       'device' in this.disk
         ? await formattedDevice(this.disk.device)
-        : await this.formattedFile(this.disk.bytes, present);
+        : await this.formattedFile(this.disk.bytes, present, afterMount);
 
     await mkdir(this.mountPoint, 0o700).catch(ignoring('EEXIST'));
     const existing = mountAt(readMountTable(), await realpath(this.mountPoint));
@@ -77,7 +78,7 @@ export class PoolDisk {
       .catch((error: unknown) => log.error(`could not grow ${this.mountPoint}: ${messageOf(error)}`));
   }
 
-  private async formattedFile(wanted: bigint, present: readonly string[]): Promise<BlockDevice> {
+  private async formattedFile(wanted: bigint, present: readonly string[], afterMount: Undo): Promise<BlockDevice> {
     const path = join(this.directory, DISK_FILE);
     const bytes = roundDown(wanted, MiB);
     if (!present.includes(DISK_FILE)) {
@@ -106,6 +107,8 @@ export class PoolDisk {
     const foreign = (await loopDevices.backedBy(path)).find(({ number }) => number !== own?.number);
     if (foreign) throw new Error(`another program has attached ${path} as ${foreign.path}: detach it`);
     const device = await loopDevices.attach(path, { label, sectorBytes: 4096, discards: false });
+    // The mount keeps the device, which then goes with it, as after `mount -o loop`.
+    afterMount.add(() => loopDevices.detach(label, 0));
     await loopDevices.resize(label);
     return device;
   }
