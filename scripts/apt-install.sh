@@ -12,6 +12,10 @@ done
 ((EUID == 0)) || { echo "Run as root: apt-get install ${missing[*]}" >&2; exit 1; }
 echo "Installing Debian packages: ${missing[*]}" >&2
 
+# Suites may set up side by side, and apt waits for only some of its own locks.
+exec 9<"$0"
+flock 9
+
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 
@@ -22,7 +26,7 @@ ln -s /bin/true "$work/deb-systemd-invoke"
 
 apt() {
   DEBIAN_FRONTEND=noninteractive apt-get -o DPkg::Lock::Timeout=600 \
-    -o "DPkg::Path=$work:/usr/sbin:/usr/bin:/sbin:/bin" "$@" >>"$work/log" 2>&1
+    -o "DPkg::Path=$work:/usr/sbin:/usr/bin:/sbin:/bin" "$@" >>"$work/log" 2>&1 9<&-
 }
 
 # One unreachable source fails the update, and the install may not need that source.

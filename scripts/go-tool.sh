@@ -5,6 +5,7 @@ set -euo pipefail
 
 (($# >= 2)) || { echo "usage: $0 <module dir> <name>..." >&2; exit 2; }
 source "$(dirname "$0")/cache.sh"
+command -v go >/dev/null || "$project/scripts/apt-install.sh" golang-go
 script=$(realpath "$0")
 cd "$1"
 shift

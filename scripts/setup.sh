@@ -14,4 +14,13 @@ if ((EUID == 0)) && command -v apt-get >/dev/null; then
   scripts/apt-install.sh e2fsprogs xfsprogs btrfs-progs libzstd1 "$@"
 fi
 
-node scripts/build.js
+# Building only after a change also lets suites run side by side.
+inputs=$({
+  node --version
+  find src bin scripts/build.js ./*.proto buf.gen.yaml package-lock.json -type f ! -path 'src/generated/*' -print0 |
+    sort -z | xargs -0 sha256sum
+} | sha256sum)
+if [[ $inputs != "$(cat dist/.inputs 2>/dev/null)" || ! -d src/generated ]]; then
+  node scripts/build.js
+  echo "$inputs" >dist/.inputs
+fi

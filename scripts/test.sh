@@ -4,7 +4,6 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 ((EUID == 0)) || { echo "The tests use real loop devices and mounts: run them as root." >&2; exit 1; }
-if ! command -v go >/dev/null; then scripts/apt-install.sh golang-go; fi
 scripts/go-tool.sh sanity csi-sanity descriptor
 scripts/go-tool.sh test/tools/versitygw versitygw
 scripts/apt-install.sh zstd openssl

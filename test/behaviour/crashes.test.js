@@ -71,8 +71,12 @@ onEachBackend('slow and failing commands', (rig) => {
   });
 
   it("one volume's stall holds up no other, and its retry yields the one volume", async () => {
-    await refused(driver.create('slow', {}, { deadline: Date.now() + 100 }), 'DEADLINE_EXCEEDED');
-    await until('mkfs to stall', isStalled);
+    // On a slow machine, a call can expire before it arrives.
+    await until('mkfs to stall', () =>
+      refused(driver.create('slow', {}, { deadline: Date.now() + rig.patience(500) }), 'DEADLINE_EXCEEDED').then(
+        isStalled,
+      ),
+    );
     const retry = refused(driver.create('slow'), 'ABORTED', /creation is under way/);
     await driver.destroy(await driver.use('quick', { type: 'block' }));
     expect((await driver.identity.probe({})).ready).to.equal(true);

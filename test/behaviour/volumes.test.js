@@ -83,7 +83,11 @@ onEachBackend('volumes', (rig) => {
     expect(await bytes('only a limit', { size: 0n, limit: 40n * MiB })).to.equal(40n * MiB);
     expect(await bytes('no size', { type: 'block', size: 0n })).to.equal(GiB);
     await refused(bytes('tiny', { type: 'xfs', limit: 64n * MiB }), 'OUT_OF_RANGE', /smallest possible is 300 MiB/);
-    await refused(bytes('odd', { type: 'block', size: MiB + 1n, limit: MiB + 1n }), 'OUT_OF_RANGE', /multiples of/);
+    await refused(
+      bytes('odd', { type: 'block', size: 8n * MiB + 1n, limit: 8n * MiB + 1n }),
+      'OUT_OF_RANGE',
+      /multiples of/,
+    );
     await refused(bytes('vast', { size: 2n ** 63n - 1n }), 'OUT_OF_RANGE');
   });
 

@@ -20,6 +20,7 @@ try {
     '--procs=8',
     '--timeout=2h',
     '--silence-skips',
+    '--no-color',
     '--fail-on-empty',
     `--output-dir=${path.join(cache, 'conformance')}`,
     '--json-report=report.json',

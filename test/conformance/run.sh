@@ -4,7 +4,6 @@ set -euo pipefail
 cd "$(dirname "$0")/../.."
 
 ((EUID == 0)) || { echo 'The cluster runs real kubelets: run this as root.' >&2; exit 1; }
-if ! command -v go >/dev/null; then scripts/apt-install.sh golang-go; fi
 scripts/go-tool.sh test/tools/kubernetes e2e.test ginkgo
 
 exec node test/conformance/main.js "$@"

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
-# Runs the shared behaviour tests and csi-sanity on thick and thin LVM, and the tests of LVM alone.
-# With arguments, runs mocha with those instead, on the kinds in CAIRN_TEST_POOLS.
+# Runs csi-sanity, the tests of LVM alone and the shared behaviour tests, on thick and thin LVM.
+# --quick leaves out the shared tests, which take most of the time under emulation.
+# With other arguments, runs mocha with those instead, on the kinds in CAIRN_TEST_POOLS.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 
@@ -8,7 +9,12 @@ scripts/go-tool.sh sanity csi-sanity
 # Emulation is about ten times slower than the machine.
 export CAIRN_TEST_SLOWNESS=6
 mocha=(test/vm/run.sh node_modules/.bin/mocha --timeout 900000 --slow 60000)
-if (($#)); then exec "${mocha[@]}" "$@"; fi
+suites=(sanity/sanity.test.js test/lvm)
+case $* in
+'') suites+=(test/behaviour) ;;
+--quick) ;;
+*) exec "${mocha[@]}" "$@" ;;
+esac
 
 # One machine for each kind, side by side. Each prints when it is done.
 logs=$(mktemp -d)
@@ -16,7 +22,7 @@ trap 'rm -rf "$logs"' EXIT
 test/vm/run.sh true
 runs=()
 for kind in lvm-thick lvm-thin; do
-  CAIRN_TEST_POOLS=$kind "${mocha[@]}" test/behaviour test/lvm sanity/sanity.test.js &>"$logs/$kind" &
+  CAIRN_TEST_POOLS=$kind "${mocha[@]}" "${suites[@]}" &>"$logs/$kind" &
   runs+=($!)
 done
 status=0

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'chai';
 import { MiB } from '../../dist/common/bytes.js';
-import { codeOf, persist, refused } from '../support/calls.js';
+import { persist, refused } from '../support/calls.js';
 import { checksum, userCanStore, writeRandom } from '../support/data.js';
 import { seeded, until } from '../support/shell.js';
 import { closedPort, directoryStore, newKeyFile, OFFSITE, STORE_KINDS, using } from '../support/stores.js';
@@ -146,7 +146,10 @@ describe('restoring on another node', () => {
     rmSync(join(store.root, store.objects(new RegExp(last))[0]));
     await refused(impatient('doomed'), 'DEADLINE_EXCEEDED');
     await until('the download to fail', () => second.log.includes('DATA_LOSS'));
-    expect(await codeOf(impatient('doomed'))).to.equal('DATA_LOSS');
+    await refused(
+      persist(() => impatient('doomed')),
+      'DATA_LOSS',
+    );
   });
 
   it('names the owner of a snapshot that is in no store', async () => {

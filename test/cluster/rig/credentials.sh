@@ -18,8 +18,8 @@ identity() {
   cat >"$1.kubeconfig" <<END
 apiVersion: v1
 kind: Config
-clusters: [{ name: rig, cluster: { server: 'https://$api_address', certificate-authority: ca.crt } }]
-users: [{ name: $1, user: { client-certificate: $1.crt, client-key: $1.key } }]
+clusters: [{ name: rig, cluster: { server: 'https://$api_address', certificate-authority-data: $(base64 -w0 ca.crt) } }]
+users: [{ name: $1, user: { client-certificate-data: $(base64 -w0 "$1.crt"), client-key-data: $(base64 -w0 "$1.key") } }]
 contexts: [{ name: rig, context: { cluster: rig, user: $1 } }]
 current-context: rig
 END
