@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Worker } from 'node:worker_threads';
 import { GiB } from '../dist/common/bytes.js';
+import { onTestMount } from '../test/support/kernel.js';
 import { sh } from '../test/support/shell.js';
 import { closedPort } from '../test/support/stores.js';
 import { driverOnBareDisk, fio, interleaved, timed } from './measure.js';
@@ -48,7 +49,8 @@ async function* withReflinks(world) {
   const copy = join(driver.pool.path, 'copy');
   const bare = async () => {
     const script = 'fsfreeze --freeze "$1"; cp --reflink=always "$2" "$3"; fsfreeze --unfreeze "$1"';
-    const ms = await stall(volume, () => sh('sh', '-c', script, 'sh', volume.path, driver.pool.imageOf(volume), copy));
+    const cut = (root) => sh('sh', '-c', script, 'sh', root, driver.pool.imageOf(volume), copy);
+    const ms = await stall(volume, () => onTestMount(volume.path, cut));
     await sh('truncate', '--size=0', copy);
     await sh('sync');
     return ms;

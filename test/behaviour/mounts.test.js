@@ -5,7 +5,7 @@ import { expect } from 'chai';
 import { MiB } from '../../dist/common/bytes.js';
 import { Mode, refused } from '../support/calls.js';
 import { checksum, writeRandom } from '../support/data.js';
-import { isFrozen, mountsUnder } from '../support/kernel.js';
+import { freeze, isFrozen, mountsUnder, shutDown } from '../support/kernel.js';
 import { attempt, sh, until } from '../support/shell.js';
 import { onEachBackend } from '../support/world.js';
 
@@ -200,7 +200,7 @@ onEachBackend('mounts', (rig) => {
 
   it('thaws before it unstages', async () => {
     const volume = await driver.use('frozen');
-    await sh('fsfreeze', '--freeze', volume.path);
+    await freeze(volume.path);
     await driver.unmount(volume);
     await driver.mount(volume);
     expect(await isFrozen(volume.path)).to.equal(false);
@@ -216,7 +216,7 @@ onEachBackend('mounts', (rig) => {
       await driver.unpublish(volume);
       expect(await reasons()).to.deep.equal(['NotPublished']);
       await driver.publish(volume);
-      if (type === 'xfs') await sh('xfs_io', '-x', '-c', 'shutdown', volume.path);
+      if (type === 'xfs') await shutDown(volume.path);
       else
         await writeFile(
           `/sys/fs/ext4/${await sh('lsblk', '-dno', 'KNAME', await sh('findmnt', '-no', 'SOURCE', volume.path))}/trigger_fs_error`,

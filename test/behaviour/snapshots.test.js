@@ -4,7 +4,7 @@ import { expect } from 'chai';
 import { GiB, MiB } from '../../dist/common/bytes.js';
 import { codeOf, refused } from '../support/calls.js';
 import { checksum, userCanStore, writeRandom } from '../support/data.js';
-import { isFrozen } from '../support/kernel.js';
+import { freeze, isFrozen, thaw } from '../support/kernel.js';
 import { sh, until } from '../support/shell.js';
 import { onEachPool } from '../support/world.js';
 import { alternate, count, sizeOf } from '../support/writer.js';
@@ -113,12 +113,12 @@ onEachPool('snapshots and clones', (rig) => {
     const driver = await rig.world.driver({ pools }).start();
     const source = await driver.use('source');
     const written = await writeRandom(source.data, MiB);
-    await sh('fsfreeze', '--freeze', source.path);
+    await freeze(source.path);
     const cut = await codeOf(driver.snapshot('cut', source));
     // Before Linux 6.6, LVM can't suspend a filesystem that is frozen.
     expect(cut).to.be.oneOf(rig.isLvm ? ['OK', 'FAILED_PRECONDITION'] : ['OK']);
     expect(await isFrozen(source.path)).to.equal(true);
-    await sh('fsfreeze', '--unfreeze', source.path);
+    await thaw(source.path);
     const from = await driver.snapshot('cut', source);
     const there = await driver.use('there', { from, parameters: { pool: 'other', provisioning: 'thin' } });
     const back = await driver.use('back', { clone: there });

@@ -4,6 +4,7 @@ import { syncPath } from '../../dist/linux/files.js';
 import { codeOf } from '../support/calls.js';
 import { checksum, writeRandom } from '../support/data.js';
 import { mountsUnder } from '../support/kernel.js';
+import { SLOWNESS } from '../support/shell.js';
 import { OFFSITE } from '../support/stores.js';
 
 export const DATA_BYTES = 2n * MiB;
@@ -154,7 +155,9 @@ export class Actor {
     const parameters = { pool: (n >> 6) % 2 ? 'default' : 'reflinks', provisioning: isThin ? 'thin' : 'thick' };
     const name = `volume-${names++}`;
     if (n % 3 === 0)
-      await codeOf(this.driver.create(name, { ...options, parameters }, { deadline: Date.now() + (n % 17) }));
+      await codeOf(
+        this.driver.create(name, { ...options, parameters }, { deadline: Date.now() + (n % 17) * SLOWNESS }),
+      );
     const made = await this.#call(n, name, () => this.driver.create(name, { ...options, parameters }));
     const volume = { ...made, size: options.size, isThin, content };
     this.volumes.push(volume);

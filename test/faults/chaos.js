@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { status } from '@grpc/grpc-js';
 import { fillDisk } from '../support/data.js';
-import { until } from '../support/shell.js';
+import { SLOWNESS, until } from '../support/shell.js';
 
 const PENDING = [status.ABORTED, status.UNAVAILABLE, status.DEADLINE_EXCEEDED, status.CANCELLED];
 
@@ -34,14 +34,14 @@ export class Chaos {
       chaos.#withoutPods(async () => {
         const hog = join(chaos.driver.pool.path, 'hog');
         await fillDisk(hog);
-        await sleep(150);
+        await sleep(150 * SLOWNESS);
         rmSync(hog, { force: true });
       }),
     'failing commands': (chaos) => chaos.#flagged('fail'),
     'hanging commands': (chaos) => chaos.#flagged('hang'),
     async 'store outage'({ store: { root } }) {
       renameSync(root, `${root}-away`);
-      await sleep(200);
+      await sleep(200 * SLOWNESS);
       renameSync(`${root}-away`, root);
     },
   };
@@ -93,7 +93,7 @@ export class Chaos {
 
   async #flagged(how) {
     writeFileSync(`${this.sabotage}-${how}`, '');
-    await sleep(200);
+    await sleep(200 * SLOWNESS);
     rmSync(`${this.sabotage}-${how}`);
   }
 }

@@ -3,7 +3,7 @@ import { expect } from 'chai';
 import fc from 'fast-check';
 import { writeAt, userCanStore } from '../support/data.js';
 import { isFrozen, mountsUnder } from '../support/kernel.js';
-import { until } from '../support/shell.js';
+import { SLOWNESS, until } from '../support/shell.js';
 import { directoryStore, newKeyFile, using } from '../support/stores.js';
 import { useWorld } from '../support/world.js';
 import { Actor, DATA_BYTES } from './actor.js';
@@ -29,7 +29,7 @@ describe('random calls under random faults', () => {
   const rig = useWorld();
 
   it(`lose and leak nothing, through ${KILLS} kills with seed ${SEED}`, async function () {
-    this.timeout(120_000 + KILLS * 10_000);
+    this.timeout((120_000 + KILLS * 10_000) * SLOWNESS);
     const store = await directoryStore(rig.world, { keyFile: newKeyFile(rig.world) });
     const pools = {
       default: await rig.world.pool('loop-ext4', { size: '8G' }),
@@ -54,7 +54,7 @@ describe('random calls under random faults', () => {
       );
       acting.catch(() => undefined).then(() => (isOver = true));
       for (const [name, pauseMs] of faults) {
-        await sleep(pauseMs);
+        await sleep(pauseMs * SLOWNESS);
         if (isOver) break;
         await chaos.cause(name);
         totals.faults[name] = (totals.faults[name] ?? 0) + 1;
@@ -62,7 +62,7 @@ describe('random calls under random faults', () => {
       await acting;
 
       await checkAndClear(chaos, actors, snapshots);
-      await until('uploads to end', () => store.objects().length === 0, 10_000).catch(() =>
+      await until('uploads to end', () => store.objects().length === 0, rig.patience(10_000)).catch(() =>
         expect(store.objects()).to.deep.equal([]),
       );
       await driver.expectEmpty();

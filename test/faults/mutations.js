@@ -1,6 +1,5 @@
 // Shows that the fault tests can fail: builds the driver with one safeguard taken out, and expects a test to notice.
-import { cpSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { cpSync, mkdirSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { attempt, PROJECT, sh } from '../support/shell.js';
 
@@ -10,8 +9,10 @@ const MUTATIONS = [
   ['the thaw', 'storage/freeze-notes.ts', '    await thaw(root);\n', 'model'],
 ];
 
+mkdirSync(join(PROJECT, '.cache'), { recursive: true });
 for (const [what, file, line, test] of MUTATIONS) {
-  const copy = mkdtempSync(join(tmpdir(), 'cairn-mutant-'));
+  // Inside the project, as the virtual machine has a /tmp of its own.
+  const copy = mkdtempSync(join(PROJECT, '.cache/mutant-'));
   for (const name of [
     'bin',
     'src',
@@ -32,7 +33,7 @@ for (const [what, file, line, test] of MUTATIONS) {
   await sh(process.execPath, 'scripts/build.js', { cwd: copy });
 
   const env = { ...process.env, CAIRN_TEST_CLI: join(copy, 'bin/cairn-csi.cjs') };
-  const { stdout } = await attempt('scripts/test.sh', '--bail', `test/faults/${test}.test.js`, { env });
+  const { stdout } = await attempt('test/faults/run.sh', '--bail', `test/faults/${test}.test.js`, { env });
   const failure = /1 failing[^]*?(\w*Error: .*)/.exec(stdout)?.[1];
   console.log(
     failure

@@ -1,6 +1,8 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { createReadStream } from 'node:fs';
 import { open } from 'node:fs/promises';
+import { basename, dirname, join } from 'node:path';
+import { onTestMount } from './kernel.js';
 import { attempt } from './shell.js';
 
 const NOBODY = { uid: 65534, gid: 65534, cwd: '/' };
@@ -41,15 +43,10 @@ export async function userCanStore(directory, bytes) {
 }
 
 /** Takes every free block of the filesystem that holds `path`, as another program might. */
-export async function fillDisk(path) {
-  for (const step of ['1G', '64M', '4M', '256K', '4K']) {
-    await attempt(
-      'sh',
-      '-c',
-      'while fallocate -o "$(stat -c %s "$1" 2>/dev/null || echo 0)" -l "$2" "$1"; do :; done',
-      'sh',
-      path,
-      step,
-    );
-  }
+export function fillDisk(path) {
+  const script = 'while fallocate -o "$(stat -c %s "$1" 2>/dev/null || echo 0)" -l "$2" "$1"; do :; done';
+  return onTestMount(dirname(path), async (root) => {
+    for (const step of ['1G', '64M', '4M', '256K', '4K'])
+      await attempt('sh', '-c', script, 'sh', join(root, basename(path)), step);
+  });
 }

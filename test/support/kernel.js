@@ -1,5 +1,6 @@
 import { readdirSync, readFileSync } from 'node:fs';
-import { attempt, sh } from './shell.js';
+import { open, stat } from 'node:fs/promises';
+import { attempt, SCRATCH, sh } from './shell.js';
 
 // These read the kernel without the driver's code, so that a fault in it can't hide itself.
 
@@ -27,10 +28,30 @@ export function loopsUnder(prefix) {
   return [...all.filter(({ file }) => direct.includes(file)).map(({ device }) => device), ...direct];
 }
 
+/**
+ * For work on a whole filesystem, which would hit the machine's own disk if the test's were not mounted. `work` gets a
+ * path that stays on the filesystem that was checked.
+ */
+export async function onTestMount(path, work) {
+  const root = await open(path, 'r');
+  try {
+    if ((await root.stat()).dev === (await stat(SCRATCH)).dev) throw new Error(`nothing is mounted at ${path}`);
+    return await work(`/proc/${process.pid}/fd/${root.fd}/.`);
+  } finally {
+    await root.close();
+  }
+}
+
+export const freeze = (path) => onTestMount(path, (root) => sh('fsfreeze', '--freeze', root));
+export const thaw = (path) => onTestMount(path, (root) => sh('fsfreeze', '--unfreeze', root));
+
+/** Stops a filesystem and drops whatever it has not flushed, as a power cut does. */
+export const shutDown = (path) => onTestMount(path, (root) => sh('xfs_io', '-x', '-c', 'shutdown', root));
+
 /** A filesystem that is frozen can't be frozen again. */
 export async function isFrozen(path) {
-  if ((await attempt('fsfreeze', '--freeze', path)).exitCode !== 0) return true;
-  await sh('fsfreeze', '--unfreeze', path);
+  if ((await onTestMount(path, (root) => attempt('fsfreeze', '--freeze', root))).exitCode !== 0) return true;
+  await thaw(path);
   return false;
 }
 

@@ -1,6 +1,6 @@
 import { mkdir, readdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
-import { detachAll, loopsUnder } from './kernel.js';
+import { detachAll, loopsUnder, shutDown } from './kernel.js';
 import { lvmPool } from './lvm.js';
 import { attempt, sh, until } from './shell.js';
 
@@ -21,8 +21,7 @@ async function loopPool(world, filesystem, { size = '3G', ...settings } = {}) {
       // As on a real disk, nothing is cached beneath the pool.
       await attempt('losetup', '--direct-io=on', await sh('findmnt', '-no', 'SOURCE', path));
     },
-    /** Stops the filesystem and drops whatever it has not flushed, as a power cut does. */
-    cutPower: () => sh('xfs_io', '-x', '-c', 'shutdown', path),
+    cutPower: () => shutDown(path),
     async restorePower() {
       await until('the disk to be free', async () => (await attempt('umount', path)).exitCode === 0);
       await pool.plugIn();

@@ -7,6 +7,9 @@ import { fileURLToPath } from 'node:url';
 export const PROJECT = resolve(fileURLToPath(import.meta.url), '../../..');
 export const CLI = process.env.CAIRN_TEST_CLI ?? join(PROJECT, 'bin/cairn-csi.cjs');
 
+/** On the machine's own disk, where /tmp may be memory. */
+export const SCRATCH = '/var/tmp';
+
 /** How many times longer to wait, under emulation. */
 export const SLOWNESS = Number(process.env.CAIRN_TEST_SLOWNESS ?? 1);
 

@@ -4,11 +4,11 @@ import { join } from 'node:path';
 import { Driver } from './driver.js';
 import { detachAll, mountsUnder, unmountAll } from './kernel.js';
 import { POOL_KINDS } from './pools.js';
-import { SLOWNESS } from './shell.js';
+import { SCRATCH, SLOWNESS } from './shell.js';
 
 /** A scratch directory, and all that one test makes in it. */
 export class World {
-  directory = mkdtempSync('/var/tmp/cairn-test-');
+  directory = mkdtempSync(join(SCRATCH, 'cairn-test-'));
   drivers = [];
   volumeGroups = [];
   #undo = [];

@@ -1,0 +1,8 @@
+#!/usr/bin/env bash
+# Runs the fault tests, or mocha with the given arguments, in a virtual machine. They shut filesystems down under live
+# loop devices, which can take a kernel with them: that must not be the machine's own.
+set -euo pipefail
+cd "$(dirname "$0")/../.."
+
+(($#)) || set -- test/faults/*.test.js
+CAIRN_TEST_VM=1 CAIRN_TEST_SLOWNESS=6 exec test/vm/run.sh node_modules/.bin/mocha --timeout 900000 --slow 60000 "$@"
