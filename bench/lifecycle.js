@@ -35,7 +35,7 @@ export async function* lifecycles(world, options) {
   const directory = world.newPath('stock');
   for (const type of ['ext4', 'xfs']) {
     const stock = async () => Number(await sh('bench/stock-lifecycle.sh', directory, type, BATCH)) / 1000;
-    yield await race(`Lifecycle, ${type}`, inARow(driver, type), 'stock commands', stock, 1);
+    yield await race(`Lifecycle, ${type}`, inARow(driver, type), 'stock commands', stock, 0.6);
   }
   if (!options.peer) return;
 

@@ -34,7 +34,11 @@ export async function fio(file, ...job) {
 export async function interleaved(rounds, contenders) {
   const figures = contenders.map(() => []);
   for (let round = 0; round < rounds; round++) {
-    for (const [index, contender] of contenders.entries()) figures[index].push(await contender());
+    for (const [index, contender] of contenders.entries()) {
+      // Otherwise one's fsync would pay for what another left unflushed.
+      await sh('sync');
+      figures[index].push(await contender());
+    }
   }
   return figures.map(median);
 }

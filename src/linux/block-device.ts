@@ -4,6 +4,7 @@ import { hasCode } from '../common/errors.js';
 import { split, type ByteRange } from '../common/ranges.js';
 import { readKernelFile } from './kernel-file.js';
 import { ioctl } from './libc.js';
+import { closesTakeEffect } from './spawn.js';
 
 const BLKZEROOUT = 0x127f;
 
@@ -50,6 +51,7 @@ export function deviceBytes(device: BlockDevice): bigint {
 export async function isClaimed(device: BlockDevice): Promise<boolean> {
   try {
     await (await open(device.path, constants.O_RDONLY | constants.O_EXCL)).close();
+    await closesTakeEffect();
     return false;
   } catch (error) {
     if (hasCode(error, 'EBUSY')) return true;

@@ -12,6 +12,7 @@ const initActions = bindAtOnce('posix_spawn_file_actions_init', 'int', ['void *'
 const destroyActions = bindAtOnce('posix_spawn_file_actions_destroy', 'int', ['void *']);
 const addOpen = bindAtOnce('posix_spawn_file_actions_addopen', 'int', ['void *', 'int', 'str', 'int', 'int']);
 const addDup2 = bindAtOnce('posix_spawn_file_actions_adddup2', 'int', ['void *', 'int', 'int']);
+const addCloseFrom = bindAtOnce('posix_spawn_file_actions_addclosefrom_np', 'int', ['void *', 'int']);
 const addChdir = bindAtOnce('posix_spawn_file_actions_addchdir_np', 'int', ['void *', 'str']);
 
 const CLOEXEC = 1;
@@ -39,6 +40,16 @@ export interface Ending {
   readonly timedOut: boolean;
 }
 
+const starting = new Set<Promise<number>>();
+
+/**
+ * A command that is starting has a copy of each of the driver's descriptors for a moment, which keeps a mount busy or
+ * a device claimed after the driver has closed it. This waits that moment out.
+ */
+export async function closesTakeEffect(): Promise<void> {
+  await Promise.allSettled(starting);
+}
+
 /** Runs a program to its end. */
 export async function spawn({ path, args, env, directory, timeoutMs, input }: Launch): Promise<Ending> {
   const variables = Object.entries(env).map(([name, value]) => `${name}=${value}`);
@@ -56,10 +67,14 @@ export async function spawn({ path, args, env, directory, timeoutMs, input }: La
   const [stdout, stderr] = [capture(1), capture(2)];
   if (input === undefined) addOpen(actions, 0, '/dev/null', 0, 0);
   else addDup2(actions, input, 0);
+  // Close-on-exec would do it only after posix_spawn has returned.
+  addCloseFrom(actions, 3);
   addChdir(actions, directory);
 
   const result = Buffer.alloc(STRUCT_BYTES);
-  const errno = await posixSpawn(result, path, actions, null, [path, ...args, null], [...variables, null]);
+  const start = posixSpawn(result, path, actions, null, [path, ...args, null], [...variables, null]);
+  starting.add(start);
+  const errno = await start.finally(() => starting.delete(start));
   if (errno !== 0) throw systemError(path, errno);
   const pid = result.readInt32LE();
   let timedOut = false;

@@ -1,6 +1,11 @@
 import { closeSync, openSync, readdirSync } from 'node:fs';
+import { open } from 'node:fs/promises';
 import { expect } from 'chai';
+import { blockDeviceAt, isClaimed } from '../../dist/linux/block-device.js';
+import { mountFilesystem, unmount, withPrivateMount } from '../../dist/linux/mount.js';
 import { run } from '../../dist/linux/run.js';
+import { sh } from '../support/shell.js';
+import { useWorld } from '../support/world.js';
 
 const failure = (...args) =>
   run(...args).then(
@@ -32,5 +37,31 @@ describe('the command runner', () => {
     expect(await failure('sh', ['-c', 'kill -9 $$'])).to.match(/signal 9/);
     expect(await failure('no-such-command', [])).to.match(/not installed/);
     expect(await failure('echo', ['a\0b'])).to.match(/NUL/);
+  });
+});
+
+describe('a command that is starting', () => {
+  const rig = useWorld();
+
+  it('keeps no mount busy and no device claimed', async () => {
+    const { path } = await rig.world.pool('loop-ext4', { size: '64M' });
+    await sh('umount', path);
+    const device = await blockDeviceAt(await sh('losetup', '--find', '--show', `${path}.img`));
+    let isOver = false;
+    const starters = Array.from({ length: 3 }, async () => {
+      while (!isOver) await run('true', []);
+    });
+    try {
+      for (let round = 0; round < 200; round++) {
+        await withPrivateMount(device.path, 'ext4', [], async () => undefined);
+        expect([await isClaimed(device), await isClaimed(device)]).to.deep.equal([false, false]);
+        await mountFilesystem(device.path, path, 'ext4', { flags: new Set(), data: [] });
+        await (await open(path)).close();
+        await unmount(path);
+      }
+    } finally {
+      isOver = true;
+      await Promise.all(starters);
+    }
   });
 });
