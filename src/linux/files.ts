@@ -1,15 +1,15 @@
 import { constants, open, rename, stat, type FileHandle } from 'node:fs/promises';
 import { dirname } from 'node:path';
-import { ignoring } from '../common/errors.js';
+import { hasCode, ignoring } from '../common/errors.js';
 import { gaps, type ByteRange } from '../common/ranges.js';
 import { writeFully } from './copy.js';
 import { extentsOf } from './extents.js';
 import { readKernelFile } from './kernel-file.js';
-import { bind, ioctl, isAligned, PAGE_BYTES } from './libc.js';
+import { bind, bindAtOnce, ioctl, isAligned, PAGE_BYTES } from './libc.js';
 
 const fallocate = bind('fallocate', 'int', ['int', 'int', 'int64_t', 'int64_t']);
 const flock = bind('flock', 'int', ['int', 'int']);
-const fcntl = bind('fcntl', 'int', ['int', 'int', 'long']);
+const fcntl = bindAtOnce('fcntl', 'int', ['int', 'int', 'long']);
 
 const DIRECT_FROM_BYTES = 1 << 18;
 const KEEP_SIZE = 1;
@@ -55,8 +55,12 @@ export async function reflinkRange(
 }
 
 /** Has page-aligned I/O skip the page cache from now on, where the filesystem allows. */
-export async function bypassCache(file: FileHandle, bypass = true): Promise<void> {
-  await fcntl(file.fd, F_SETFL, bypass ? constants.O_DIRECT : 0).catch(ignoring('EINVAL'));
+export function bypassCache(file: FileHandle, bypass = true): void {
+  try {
+    fcntl(file.fd, F_SETFL, bypass ? constants.O_DIRECT : 0);
+  } catch (error) {
+    if (!hasCode(error, 'EINVAL')) throw error;
+  }
 }
 
 /** The lock lasts until the handle closes or the process dies. */
@@ -74,12 +78,12 @@ export async function isLocked(path: string): Promise<boolean> {
 }
 
 /** True only if no process or loop device has the file open: the kernel grants a write lease to a sole opener. */
-export async function isSoleOpener(file: FileHandle): Promise<boolean> {
+export function isSoleOpener(file: FileHandle): boolean {
   try {
     // The default signal for a broken lease would end the process.
-    await fcntl(file.fd, F_SETSIG, SIGURG);
-    await fcntl(file.fd, F_SETLEASE, F_WRLCK);
-    await fcntl(file.fd, F_SETLEASE, F_UNLCK);
+    fcntl(file.fd, F_SETSIG, SIGURG);
+    fcntl(file.fd, F_SETLEASE, F_WRLCK);
+    fcntl(file.fd, F_SETLEASE, F_UNLCK);
     return true;
   } catch {
     return false;
@@ -100,9 +104,9 @@ export async function transfer(
 ): Promise<void> {
   const direct = data.length >= DIRECT_FROM_BYTES && isAligned(data) ? data.length - (data.length % PAGE_BYTES) : 0;
   if (direct > 0) {
-    await bypassCache(file);
+    bypassCache(file);
     await move(data.subarray(0, direct), 0);
-    await bypassCache(file, false);
+    bypassCache(file, false);
   }
   await move(data.subarray(direct), direct);
 }

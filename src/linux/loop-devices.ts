@@ -100,7 +100,7 @@ class LoopDevices {
   /** Every loop device that the file backs, whoever attached it. */
   async backedBy(path: string): Promise<LoopDevice[]> {
     await using file = await open(path, 'r');
-    if (await isSoleOpener(file)) return [];
+    if (isSoleOpener(file)) return [];
     const { dev, ino } = await file.stat({ bigint: true });
     return (await allBound()).filter(({ backing }) => backing.dev === dev && backing.ino === ino);
   }

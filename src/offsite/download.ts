@@ -12,7 +12,7 @@ export async function download(
   target: FileHandle,
   onChunk?: () => void,
 ): Promise<void> {
-  await bypassCache(target);
+  bypassCache(target);
   await inLanes(folder, manifest.chunkBytes, manifest.chunks, async ({ index, name }, lane) => {
     const { offset, length } = rangeOf(manifest, index);
     await writeSparsely(target, await lane.fetch(name, length), offset);

@@ -4,7 +4,7 @@ import { keyOf } from '../../common/ids.js';
 import { toJson } from '../../common/shape.js';
 import { Undo } from '../../common/undo.js';
 import { copyRanges } from '../../linux/copy.js';
-import { punchHole, syncPath, writeAndSync } from '../../linux/files.js';
+import { punchHole, syncPath } from '../../linux/files.js';
 import type { Origin } from '../pool.js';
 import type { Item } from '../records.js';
 import { openImage, ownBytes, sizeImage } from './images.js';
@@ -49,8 +49,10 @@ export async function buildItem(site: Site, build: Build): Promise<void> {
   // A tool may have punched holes, or changed the file's size.
   if (build.prepare) await sizeImage(image, item.shape.bytes, isThick(item));
 
-  await writeAndSync(join(draft, RECORD), toJson(item));
-  await Promise.all([image.sync(), syncPath(draft)]);
+  await using record = await open(join(draft, RECORD), 'wx', 0o600);
+  await record.writeFile(toJson(item));
+  // Together, they can share one commit of the disk's journal.
+  await Promise.all([image.sync(), record.sync(), syncPath(draft)]);
   await directory.commit(draft, key);
   undo.keep();
   if (item.kind === 'volume') ledger.enter(key, item.provisioning, item.shape.bytes);
