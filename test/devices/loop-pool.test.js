@@ -245,8 +245,8 @@ describe('loop pools', () => {
         expect((await driver.node.nodeGetStorageHealth({})).backendHealth[0].reason).to.equal('PoolUnavailable');
         expect(readdirSync(driver.pool.path)).to.deep.equal([]);
         await driver.pool.plugIn();
+        await until('the pool to be back', async () => (await driver.identity.probe({})).ready);
         expect(await driver.volumeIds()).to.deep.equal([volume.volumeId]);
-        expect((await driver.identity.probe({})).ready).to.equal(true);
       }
     });
 
