@@ -85,19 +85,19 @@ provisioner:
   capacityPollInterval: 1m
   extraArgs: []
   resources:
-    requests: { cpu: 5m, memory: 32Mi }
+    requests: { cpu: 5m, memory: 72Mi }
 
 snapshotter:
   image: registry.k8s.io/sig-storage/csi-snapshotter:v8.7.1
   extraArgs: []
   resources:
-    requests: { cpu: 5m, memory: 24Mi }
+    requests: { cpu: 5m, memory: 64Mi }
 
 resizer:
   image: registry.k8s.io/sig-storage/csi-resizer:v2.3.1
   extraArgs: []
   resources:
-    requests: { cpu: 5m, memory: 24Mi }
+    requests: { cpu: 5m, memory: 64Mi }
 
 # The driver registers itself with the kubelet, unless this sidecar is to do it.
 registrar:

@@ -216,7 +216,7 @@ spec:
           resources:
             requests:
               cpu: 5m
-              memory: 32Mi
+              memory: 72Mi
           securityContext:
             runAsUser: 0
             allowPrivilegeEscalation: false
@@ -239,7 +239,7 @@ spec:
           resources:
             requests:
               cpu: 5m
-              memory: 24Mi
+              memory: 64Mi
           securityContext:
             runAsUser: 0
             allowPrivilegeEscalation: false
@@ -259,7 +259,7 @@ spec:
           resources:
             requests:
               cpu: 5m
-              memory: 24Mi
+              memory: 64Mi
           securityContext:
             runAsUser: 0
             allowPrivilegeEscalation: false

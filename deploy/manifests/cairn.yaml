@@ -206,7 +206,7 @@ spec:
           resources:
             requests:
               cpu: 5m
-              memory: 32Mi
+              memory: 72Mi
           securityContext:
             runAsUser: 0
             allowPrivilegeEscalation: false
@@ -226,7 +226,7 @@ spec:
           resources:
             requests:
               cpu: 5m
-              memory: 24Mi
+              memory: 64Mi
           securityContext:
             runAsUser: 0
             allowPrivilegeEscalation: false
