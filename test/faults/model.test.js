@@ -42,8 +42,8 @@ describe('random calls under random faults', () => {
     const totals = { rounds: 0, steps: 0, faults: {} };
 
     // Races don't replay, so a failure is reported as it is and not shrunk.
-    for (; chaos.kills < KILLS; totals.rounds++) {
-      const [{ scripts, faults }] = fc.sample(round, { seed: SEED * 100_000 + totals.rounds, numRuns: 1 });
+    while (chaos.kills < KILLS) {
+      const [{ scripts, faults }] = fc.sample(round, { seed: SEED * 100_000 + totals.rounds++, numRuns: 1 });
       const snapshots = [];
       const actors = scripts.map(() => new Actor(chaos, snapshots));
       let isOver = false;
@@ -68,8 +68,8 @@ describe('random calls under random faults', () => {
       await driver.expectEmpty();
       (await room()).forEach((bytes, index) => expect(Number(initialRoom[index] - bytes)).to.be.closeTo(0, 2 << 20));
       driver.log = driver.log.slice(-10_000);
+      console.log(`      ${chaos.kills} kills: ${JSON.stringify(totals)}`);
     }
-    console.log(`      ${chaos.kills} kills: ${JSON.stringify(totals)}`);
   });
 });
 

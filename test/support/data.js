@@ -1,6 +1,6 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { createReadStream } from 'node:fs';
-import { open } from 'node:fs/promises';
+import { open, stat, writeFile } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { onTestMount } from './kernel.js';
 import { attempt } from './shell.js';
@@ -44,9 +44,13 @@ export async function userCanStore(directory, bytes) {
 
 /** Takes every free block of the filesystem that holds `path`, as another program might. */
 export function fillDisk(path) {
-  const script = 'while fallocate -o "$(stat -c %s "$1" 2>/dev/null || echo 0)" -l "$2" "$1"; do :; done';
   return onTestMount(dirname(path), async (root) => {
-    for (const step of ['1G', '64M', '4M', '256K', '4K'])
-      await attempt('sh', '-c', script, 'sh', join(root, basename(path)), step);
+    const hog = join(root, basename(path));
+    await writeFile(hog, '', { flag: 'a' });
+    // The step also grows again, as others may free space meanwhile.
+    for (let step = 1 << 30; step >= 4096;) {
+      const { exitCode } = await attempt('fallocate', '--offset', (await stat(hog)).size, '--length', step, hog);
+      step = exitCode === 0 ? step * 8 : step / 8;
+    }
   });
 }
