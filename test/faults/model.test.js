@@ -11,6 +11,8 @@ import { Chaos } from './chaos.js';
 
 const SEED = Number(process.env.CAIRN_MODEL_SEED ?? 1);
 const KILLS = Number(process.env.CAIRN_MODEL_KILLS ?? 25);
+/** Power cuts are for the virtual machine alone; run.sh says why. */
+const FAULTS = Object.keys(Chaos.FAULTS).filter((name) => name !== 'power cut' || process.env.CAIRN_TEST_VM);
 
 const steps = fc.array(fc.tuple(fc.constantFrom(...Object.keys(Actor.STEPS)), fc.noBias(fc.nat(1 << 20))), {
   minLength: 8,
@@ -18,7 +20,7 @@ const steps = fc.array(fc.tuple(fc.constantFrom(...Object.keys(Actor.STEPS)), fc
 });
 const fault = fc.oneof(
   { weight: 3, arbitrary: fc.constant('kill') },
-  { weight: 4, arbitrary: fc.noBias(fc.constantFrom(...Object.keys(Chaos.FAULTS))) },
+  { weight: 4, arbitrary: fc.noBias(fc.constantFrom(...FAULTS)) },
 );
 const round = fc.record({
   scripts: fc.array(steps, { minLength: 3, maxLength: 3 }),
