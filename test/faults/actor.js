@@ -8,6 +8,8 @@ import { SLOWNESS } from '../support/shell.js';
 import { OFFSITE } from '../support/stores.js';
 
 export const DATA_BYTES = 2n * MiB;
+/** A step whose number leaves this remainder by 4 makes its calls twice at once. */
+export const TWICE = 1;
 const CLASSES = [{}, {}, OFFSITE, { ...OFFSITE, keepLocal: 'false' }];
 let names = 0;
 
@@ -167,7 +169,7 @@ export class Actor {
 
   /** Sometimes twice at once, as after a sidecar's restart. */
   async #call(n, what, call) {
-    const copies = n % 4 === 1 ? [call, call] : [call];
+    const copies = n % 4 === TWICE ? [call, call] : [call];
     const replies = await Promise.all(copies.map((each) => this.chaos.retry(what, each)));
     return replies[0];
   }

@@ -6,7 +6,7 @@ import { isFrozen, mountsUnder } from '../support/kernel.js';
 import { SLOWNESS, until } from '../support/shell.js';
 import { directoryStore, newKeyFile, using } from '../support/stores.js';
 import { useWorld } from '../support/world.js';
-import { Actor, DATA_BYTES } from './actor.js';
+import { Actor, DATA_BYTES, TWICE } from './actor.js';
 import { Chaos } from './chaos.js';
 
 const SEED = Number(process.env.CAIRN_MODEL_SEED ?? 1);
@@ -27,18 +27,35 @@ const round = fc.record({
   faults: fc.array(fc.tuple(fault, fc.noBias(fc.nat(120))), { minLength: 40, maxLength: 40 }),
 });
 
-describe('random calls under random faults', () => {
+describe('the model', () => {
   const rig = useWorld();
+  let store, pools, driver, chaos;
 
-  it(`lose and leak nothing, through ${KILLS} kills with seed ${SEED}`, async function () {
-    this.timeout((120_000 + KILLS * 10_000) * SLOWNESS);
-    const store = await directoryStore(rig.world, { keyFile: newKeyFile(rig.world) });
-    const pools = {
+  beforeEach(async () => {
+    store = await directoryStore(rig.world, { keyFile: newKeyFile(rig.world) });
+    pools = {
       default: await rig.world.pool('loop-ext4', { size: '8G' }),
       reflinks: await rig.world.pool('loop-xfs', { size: '8G' }),
     };
-    const driver = await rig.world.driver({ pools, ...using(store) }).start();
-    const chaos = new Chaos(driver, store);
+    driver = await rig.world.driver({ pools, ...using(store) }).start();
+    chaos = new Chaos(driver, store);
+  });
+
+  // In the random run, a fault may excuse the error of a missing lock, and a missing thaw is only a hang.
+  it('holds when each call arrives twice at once, with no fault to excuse an error', async () => {
+    const actor = new Actor(chaos, []);
+    for (const step of Object.values(Actor.STEPS)) {
+      // A group takes two volumes. This number makes them ext4, which a snapshot freezes.
+      while (actor.volumes.length < 2) await Actor.STEPS.create(actor, TWICE + 4);
+      await step(actor, TWICE);
+      await expectThawed(actor.volumes);
+    }
+    await checkAndClear(chaos, [actor], actor.snapshots);
+    await driver.expectEmpty();
+  });
+
+  it(`holds for random calls under random faults, through ${KILLS} kills with seed ${SEED}`, async function () {
+    this.timeout((120_000 + KILLS * 10_000) * SLOWNESS);
     const room = () => Promise.all(Object.keys(pools).map((pool) => driver.available({ pool })));
     const initialRoom = await room();
     const totals = { rounds: 0, steps: 0, faults: {} };
@@ -75,13 +92,17 @@ describe('random calls under random faults', () => {
   });
 });
 
-async function checkAndClear(chaos, actors, snapshots) {
-  const { driver } = chaos;
-  const volumes = actors.flatMap((actor) => actor.volumes);
+async function expectThawed(volumes) {
   for (const { type, path } of volumes) {
     if (type !== 'block' && mountsUnder(path).length > 0)
       expect(await isFrozen(path), `${path} is frozen`).to.equal(false);
   }
+}
+
+async function checkAndClear(chaos, actors, snapshots) {
+  const { driver } = chaos;
+  const volumes = actors.flatMap((actor) => actor.volumes);
+  await expectThawed(volumes);
   expect(await driver.volumeIds()).to.have.members(volumes.map(({ volumeId }) => volumeId));
   expect(await driver.snapshotIds()).to.have.members(snapshots.map(({ snapshotId }) => snapshotId));
 

@@ -34,7 +34,7 @@ for (const [what, file, line, test] of MUTATIONS) {
 
   const env = { ...process.env, CAIRN_TEST_CLI: join(copy, 'bin/cairn-csi.cjs') };
   const { stdout } = await attempt('test/faults/run.sh', '--bail', `test/faults/${test}.test.js`, { env });
-  const failure = /1 failing[^]*?(\w*Error: .*)/.exec(stdout)?.[1];
+  const failure = /1 failing[^]*?:\n\s*(.+)/.exec(stdout)?.[1];
   console.log(
     failure
       ? `Without ${what}, the ${test} test fails: ${failure}`
