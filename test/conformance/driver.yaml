@@ -1,5 +1,6 @@
 StorageClass: { FromExistingClassName: cairn }
 SnapshotClass: { FromExistingClassName: cairn-offsite }
+GroupSnapshotClass: { FromName: true }
 InlineVolumes:
   - Attributes: { size: 64Mi }
 DriverInfo:
@@ -10,6 +11,7 @@ DriverInfo:
   TopologyKeys: [topology.cairn.csi.local/node]
   StressTestOptions: { NumPods: 4, NumRestarts: 2 }
   VolumeSnapshotStressTestOptions: { NumPods: 2, NumSnapshots: 4 }
+  VolumeGroupSnapshotStressTestOptions: { NumPods: 2, NumSnapshots: 3 }
   Capabilities:
     block: true
     capacity: true
@@ -17,6 +19,7 @@ DriverInfo:
     controllerExpansion: true
     exec: true
     fsGroup: true
+    groupSnapshot: true
     multipods: true
     nodeExpansion: true
     offlineExpansion: true

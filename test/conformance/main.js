@@ -1,6 +1,6 @@
 import path from 'node:path';
 import { cache } from '../cluster/rig/paths.js';
-import { cluster, startCluster } from '../cluster/support/cluster.js';
+import { cluster, kubectl, startCluster } from '../cluster/support/cluster.js';
 import { install, prepareOffsite } from '../cluster/support/release.js';
 import { EXCLUDED } from './excluded.js';
 import { loadSuiteImages } from './images.js';
@@ -14,6 +14,7 @@ try {
   await loadSuiteImages(cluster);
   const { values } = await prepareOffsite();
   await install(...values, `--values=${here('values.yaml')}`);
+  await kubectl('apply', `--filename=${here('one-node-groups.yaml')}`);
 
   const ginkgo = [
     // The specs mostly wait, so many fit on few cores.
